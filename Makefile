@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test format benchmark
+
+demo: .venv/core.stamp
+	$(BIN)/mfg solve malware --plot results/malware.png
+	$(BIN)/mfg simulate malware --players 1000
+
+test: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest --numprocesses 2
+
+format: .venv/dev.stamp
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+benchmark: .venv/bench.stamp
+	$(BIN)/mfg benchmark
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/core.stamp: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+.venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) ".[dev,deep,cluster]"
+	touch $@
+
+.venv/bench.stamp: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) ".[bench,deep]"
+	touch $@
