@@ -1,0 +1,79 @@
+"""The named games. Each is the function of that name in the module of that name under ``games``."""
+
+import importlib
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from mfg_env.checks import checked_discount, one_of, real_number, require_memory, whole_number
+from mfg_env.game import Game
+
+_Size = Callable[[dict[str, Any]], float]
+
+#: For each game that can be made large, about how many numbers its kernel holds.
+_GAMES: dict[str, _Size | None] = {
+    "malware": lambda p: 2 * p["states"] ** 2,
+    "malware_binary": None,
+    "consumer_choice": None,
+    "sis": None,
+    "left_right": None,
+    "random": lambda p: 3 * p["actions"] * p["states"] ** 2,
+    "aiyagari": lambda p: 8 * p["assets"] ** 2,
+    "beach_bar": lambda p: 30 * p["states"],
+    "rock_paper_scissors": None,
+    "four_rooms": lambda p: 75 * p["size"] ** 2,
+    "linear_quadratic": None,
+    "malware_continuous": None,
+    "contractive": None,
+    "crowd": None,
+}
+
+
+def list_games() -> list[str]:
+    """The names that ``make_game`` knows."""
+    return list(_GAMES)
+
+
+def builder(name: str) -> Callable[..., Game]:
+    """The function that builds a catalogue game."""
+    module = importlib.import_module(f"mfg_env.games.{one_of('game', name, _GAMES)}")
+    function: Callable[..., Game] = getattr(module, name)
+    return function
+
+
+def arguments(name: str, function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
+    """The function's defaults overlaid with ``given``, checked by name and by annotated type."""
+    signature = inspect.signature(function).parameters
+    named = {k: p for k, p in signature.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    open_ended = any(p.kind is p.VAR_KEYWORD for p in signature.values())
+    values = {key: p.default for key, p in named.items() if p.default is not p.empty}
+    for key, value in given.items():
+        if not open_ended:
+            one_of(f"parameter of {name}", key, named)
+        annotation = named[key].annotation if key in named else None
+        if key == "discount" and value is not None:
+            value = checked_discount(value)
+        elif annotation is int:
+            value = whole_number(key, value, -(2**63))
+        elif annotation is float:
+            value = real_number(key, value)
+        values[key] = value
+    if missing := [key for key in named if key not in values]:
+        raise ValueError(f"{name} needs a value for {', '.join(missing)}.")
+    return values
+
+
+def make_game(name: str, /, **parameters: Any) -> Game:
+    """Build a game of the catalogue. Every game takes ``discount``.
+
+    >>> make_game("malware", states=5, discount=1.0)
+    FiniteGame('malware', states=Discrete(5), actions=Discrete(2), discount=1)
+    """
+    function = builder(name)
+    values = arguments(name, function, parameters)
+    if entries := _GAMES[name]:
+        sizes = ", ".join(f"{key}={value}" for key, value in parameters.items())
+        require_memory(32.0 * entries(values), f"{name} with {sizes}", "Choose a smaller size.")
+    game = function(**values)
+    game.name, game.parameters = name, values | {"discount": game.discount}
+    return game

@@ -1,0 +1,141 @@
+"""Argument checks whose errors name the cause and the fix."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+#: A two-dimensional numpy array or a ``scipy.sparse.csr_array``.
+Matrix: TypeAlias = Any
+
+#: Probabilities may miss a sum of 1 by this much, which covers float32 rounding.
+SUM_ROUNDING = 2e-6
+#: Probabilities may lie below 0 by this much, as ``1 - a - b`` sometimes does.
+SIGN_ROUNDING = 1e-12
+
+
+def whole_number(name: str, value: object, minimum: int = 1) -> int:
+    """Return ``value`` as an int of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    return int(value)
+
+
+def real_number(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, ends: str = "[]"
+) -> float:
+    """Return ``value`` as a finite float in an interval whose brackets are ``ends``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    number = float(value)
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, got {number}.")
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, got {value}.")
+    return number
+
+
+def checked_discount(value: object) -> float:
+    """Return a discount in (0, 1]."""
+    try:
+        return real_number("discount", value, 0, 1, "(]")
+    except ValueError as error:
+        raise ValueError(f"{error} Use 1.0 for the long-run average cost.") from None
+
+
+def checked_seed(seed: object) -> int | None:
+    """Return a seed that numpy accepts."""
+    return None if seed is None else whole_number("seed", seed, 0)
+
+
+def one_of(kind: str, name: object, options: Iterable[str]) -> str:
+    """Return ``name`` if it is among ``options``; otherwise suggest the nearest one."""
+    known = list(options)
+    if isinstance(name, str) and name in known:
+        return name
+    nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    choices = f"Choose from: {', '.join(known)}." if known else "There are none to choose from."
+    raise ValueError(f"Unknown {kind} {name!r}.{hint} {choices}")
+
+
+def real_array(name: str, value: object) -> Array:
+    """Return a new float64 array, refusing ragged, complex or non-numeric input."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} is ragged: give every row the same length.") from None
+    if array.dtype.kind not in "fiub":
+        found = f"dtype {array.dtype}" if array.ndim else repr(value)
+        raise TypeError(f"{name} must be an array of real numbers, got {found}.")
+    return array.astype(np.float64, order="C")
+
+
+def probabilities(name: str, rows: Array, describe: Callable[[int], str] | None = None) -> Array:
+    """Check that the last axis of ``rows`` holds probabilities, and remove rounding in place.
+
+    ``describe`` names a row, by its flat index, for the error.
+    """
+    flat = rows.reshape(-1, rows.shape[-1])
+
+    def place(row: int) -> str:
+        return f"{name} for {describe(row)}" if describe else name
+
+    lowest = flat.min(initial=0.0)
+    if not lowest >= -SIGN_ROUNDING:
+        row, column = np.argwhere(~(flat >= -SIGN_ROUNDING))[0]
+        raise ValueError(
+            f"{place(row)} has {flat[row, column]} at entry {column}; "
+            "probabilities cannot be negative or NaN."
+        )
+    if lowest < 0:
+        np.maximum(flat, 0.0, out=flat)
+    sums = flat.sum(axis=1)
+    error = np.abs(sums - 1)
+    worst = error.max(initial=0.0)
+    if worst > SUM_ROUNDING:
+        row = int(np.argmax(error > SUM_ROUNDING))
+        raise ValueError(f"{place(row)} sums to {sums[row]:.9g}; make it sum to 1.")
+    if worst > 1e-14:
+        flat /= sums[:, None]
+    return rows
+
+
+def memory_limit() -> float:
+    """Bytes that one task may plan to use: 80% of the machine's or the container's memory."""
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows has no sysconf.
+        total = 16 * 2**30
+    container = Path("/sys/fs/cgroup/memory.max")
+    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
+        total = min(total, int(text))
+    return 0.8 * total
+
+
+def require_memory(n_bytes: float, what: str, fix: str) -> None:
+    """Refuse a task that would not fit, before anything is allocated."""
+    if n_bytes > 2**26 and n_bytes > (limit := memory_limit()):
+        raise MemoryError(
+            f"{what} needs about {n_bytes / 1e9:,.1f} GB, and {limit / 1e9:,.1f} GB can be used "
+            f"here. {fix}"
+        )
+
+
+def missing_extra(feature: str, extra: str) -> ImportError:
+    """The error for a feature whose optional dependencies are not installed."""
+    return ImportError(
+        f"{feature} needs the '{extra}' extra. Install it with: pip install 'mfg-env[{extra}]' "
+        f"(in a clone: pip install '.[{extra}]')"
+    )

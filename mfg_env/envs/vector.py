@@ -1,0 +1,91 @@
+"""Many independent players against one fixed mean field, as a Gymnasium vector environment."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from mfg_env.checks import Array, require_memory, whole_number
+from mfg_env.envs import base
+from mfg_env.envs.frozen import FrozenField
+from mfg_env.envs.render import render
+from mfg_env.game import Game, MeasureLike
+from mfg_env.spaces import members
+
+
+class MeanFieldVectorEnv(FrozenField, VectorEnv[Any, Any, Any]):
+    """``num_envs`` copies of ``MeanFieldEnv`` in one array; ``gymnasium.make_vec`` builds it.
+
+    The copies are truncated together, and the step after that resets them.
+    """
+
+    metadata = {  # noqa: RUF012
+        "render_modes": base.RENDER_MODES,
+        "render_fps": 4,
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def __init__(
+        self,
+        game: Game,
+        mean_field: MeasureLike | None = None,
+        *,
+        num_envs: int = 1,
+        max_episode_steps: int | None = base.EPISODE_STEPS,
+        render_mode: str | None = None,
+    ) -> None:
+        self._hold(game, mean_field)
+        self.num_envs = whole_number("num_envs", num_envs)
+        require_memory(128.0 * num_envs, f"num_envs={num_envs:,}", "Use fewer environments.")
+        self.single_observation_space = base.own_copy(game.state_space)
+        self.single_action_space = base.own_copy(game.action_space)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.render_mode = base.checked_render_mode(render_mode)
+        self._limit = base.checked_limit("max_episode_steps", max_episode_steps)
+        self._states: Array = np.empty(0)
+        self._steps = 0
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._states, self._steps = self._begin(self.num_envs, options, self.np_random), 0
+        return base.observed(self.game, self._states), self._info(None)
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        if not len(self._states):
+            raise gymnasium.error.ResetNeeded("Call reset before step.")
+        n = self.num_envs
+        if self._steps == self._limit:
+            observations, info = self.reset()
+            return observations, np.zeros(n), np.zeros(n, bool), np.zeros(n, bool), info
+        checked = members("action", actions, self.single_action_space, n)
+        move = self._stage.step(self._states, checked, self.game._noise(n, self.np_random))
+        self._states = move.states
+        self._steps += 1
+        return (
+            base.observed(self.game, move.states),
+            -move.costs,
+            np.zeros(n, bool),
+            np.full(n, self._steps == self._limit),
+            self._info(move.replaced),
+        )
+
+    def _info(self, replaced: Array | None) -> dict[str, Any]:
+        if (allowed := self._stage.allowed) is None:
+            return {}
+        n = self.num_envs
+        return {
+            "action_mask": allowed.take(self._states, axis=0).view(np.int8),
+            "_action_mask": np.ones(n, bool),
+            "action_replaced": np.zeros(n, bool) if replaced is None else replaced,
+            "_action_replaced": np.ones(n, bool),
+        }
+
+    def render(self) -> tuple[Any, ...] | None:
+        if self.render_mode is None:
+            return None
+        return tuple(render(self.render_mode, self.game, self.mean_field, x) for x in self._states)
