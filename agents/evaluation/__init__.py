@@ -1,0 +1,1 @@
+"""How good a policy is: against a frozen mean field, and among N real players."""

@@ -1,0 +1,121 @@
+"""Games with a Box of actions, over which values are minimised continuously.
+
+Next states are shared among nodes by quadratic B-splines. With linear weights, Q would have a
+kink in the action at every node, and minimisers would stick to those.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from agents.mdp import MDP, ROUNDING, Optimum
+from agents.models.base import pure_choice
+from agents.models.gridded import DynamicsKernel, GriddedModel
+from agents.models.minimise import minimise
+from mfg_env.checks import Array
+from mfg_env.continuous import ContinuousGame
+from mfg_env.game import size
+from mfg_env.grids import Grid
+from mfg_env.policies import Choice
+
+
+def action_lattice(box: Box) -> Array:
+    """A coarse spread of actions (k, m) over a Box, with its corners if there are few."""
+    m = size(box)
+    if m <= 5:
+        return Grid.on(box, (17, 7, 5, 3, 3)[m - 1]).points
+    return np.random.default_rng(0).uniform(box.low, box.high, (256, m))
+
+
+class ControlledModel(GriddedModel):
+    """A search over a coarse lattice of actions, refined under the bounds in each state."""
+
+    order = 2
+    quadrature = (16, 5, 3, 3)
+
+    def _stored_actions(self, game: ContinuousGame) -> int:
+        return 1
+
+    @cached_property
+    def box(self) -> Box:
+        box = self.game.action_space
+        if not isinstance(box, Box):
+            raise TypeError(f"Expected a Box of actions, got {box}.")
+        return Box(box.low.astype(float), box.high.astype(float), dtype=np.float64)
+
+    @cached_property
+    def lattice(self) -> Array:
+        """The coarse menu (S, k, m), the same in every state."""
+        return np.tile(action_lattice(self.box), (self.n_states, 1, 1))
+
+    def mdp(self, mu: Array, menu: Array | None = None) -> MDP:
+        menu = self.lattice if menu is None else menu
+        pairs = self.pairs(self.stage(mu), menu)
+        cost = pairs.stage.costs(pairs.states, pairs.actions).reshape(self.n_states, -1)
+        return MDP(cost, pairs, self.discount, menu)
+
+    def minimiser(self, mu: Array, values: Array, near: Array | None, everywhere: bool) -> Array:
+        """The actions (S, m) that minimise cost + β · E[values].
+
+        The search starts at ``near``, at the best of the lattice if ``everywhere``, or at both.
+        """
+        stage, low, high = self.stage(mu), self.box.low, self.box.high
+
+        def objective(index: Array, unit: Array) -> Array:
+            actions = (low + (high - low) * unit).reshape(-1, len(low)).clip(low, high)
+            pairs = DynamicsKernel(
+                self, stage, self.states[index].repeat(unit.shape[1], 0), actions
+            )
+            total = stage.costs(pairs.states, actions) + self.discount * pairs.expect(values)
+            return total.reshape(len(index), -1)
+
+        every, found = np.arange(self.n_states), []
+        if near is not None:
+            found.append(minimise(objective, (near - low) / (high - low), 1e-4))
+        if everywhere:
+            lattice = (self.lattice - low) / (high - low)
+            found.append(
+                minimise(objective, lattice[every, objective(every, lattice).argmin(1)], 0.03)
+            )
+        options = np.stack(found, axis=1)
+        best = objective(every, options).argmin(axis=1) if len(found) > 1 else 0
+        return np.asarray((low + (high - low) * options[every, best]).clip(low, high))
+
+    def lookahead(self, mu: Array, values: Array) -> MDP:
+        best = self.minimiser(mu, values, None, everywhere=True)
+        return self.mdp(mu, np.concatenate([best[:, None], self.lattice], axis=1))
+
+    def improve(self, mu: Array, actions: Array, everywhere: bool) -> tuple[Array, float]:
+        """One step of policy iteration: better actions (S, m), and the most that one gains."""
+        gain, bias = self.mdp(mu, actions[:, None]).solve(np.zeros(self.n_states, int)).values
+        values = bias + 1e6 * (gain - gain.min())  # Between classes, the gain comes first.
+        better = self.minimiser(mu, values, actions, everywhere)
+        q = self.mdp(mu, np.stack([actions, better], axis=1)).q(values)
+        return better, float((q[:, 0] - q[:, 1] - 16 * ROUNDING * np.abs(q).max()).max())
+
+    def optimum(self, mu: Array, start: Choice | None = None) -> Optimum:
+        if start is None:
+            start = pure_choice(self.mdp(mu).solve())
+        actions, everywhere = start.take(start.weights.argmax(axis=1)), True
+        for _ in range(100):
+            actions, gained = self.improve(mu, actions, everywhere)
+            settled = gained <= 1e-13 * self.scale
+            if settled and everywhere:
+                break
+            everywhere = settled
+        # The columns of ``start`` come first, so that its regret can be read off the result.
+        menu = np.concatenate([start.menu, actions[:, None]], axis=1)  # type: ignore[list-item]
+        return self.mdp(mu, menu).solve(np.full(self.n_states, menu.shape[1] - 1))
+
+
+class MenuModel(GriddedModel):
+    """The finite game in which each state offers only the actions of a fixed menu (S, k, m)."""
+
+    def __init__(self, model: ControlledModel, menu: Array) -> None:
+        vars(self).update(vars(model))
+        self.order, self.menu, self.n_actions = model.order, menu, menu.shape[1]
+
+    def mdp(self, mu: Array, menu: Array | None = None) -> MDP:
+        return replace(super().mdp(mu, self.menu), menu=None)

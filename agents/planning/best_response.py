@@ -1,0 +1,47 @@
+"""Damped fixed-point iteration and fictitious play, which average best responses in two ways.
+
+Each step solves the MDP at μ, and mixes the long-run state-action law of its solution into the
+population. The policy is read off that mixture, so each best response counts where its players are.
+"""
+
+from collections.abc import Iterator
+from itertools import count, repeat
+
+import numpy as np
+
+from agents.mdp import softmin
+from agents.models.base import pure_choice
+from agents.planning.problem import Problem
+from agents.record import Iterate
+from mfg_env.checks import Array
+from mfg_env.policies import Choice
+
+
+def fixed_point(problem: Problem) -> Iterator[Iterate]:
+    """Keep the share ``damping`` of the population at each step."""
+    return _averaged(problem, repeat(1 - problem.damping))
+
+
+def fictitious_play(problem: Problem) -> Iterator[Iterate]:
+    """Weigh all past best responses equally."""
+    return _averaged(problem, (1 / n for n in count(1)))
+
+
+def blend(mu: Array, table: Array, law: Array, newer: Array, share: float) -> tuple[Array, Array]:
+    """The law and the policy of a population in which ``share`` follow ``newer`` and have ``law``."""
+    mixed = (1 - share) * mu + share * law
+    local = np.divide(share * law, mixed, out=np.ones(len(mu)), where=mixed > 0)[:, None]
+    return mixed / mixed.sum(), np.where(table == newer, table, (1 - local) * table + local * newer)
+
+
+def _averaged(problem: Problem, shares: Iterator[float]) -> Iterator[Iterate]:
+    model, mu, response, table = problem.model, problem.mu, problem.choice, None
+    for share in shares:
+        optimum = model.optimum(mu, response)
+        response, chain = pure_choice(optimum), optimum.chain
+        if problem.temperature:
+            response = Choice(softmin(optimum.relative_q, problem.temperature)[0])
+            chain = optimum.mdp.chain(response.weights)
+        table = response.weights if table is None else table
+        mu, table = blend(mu, table, chain.limit(mu), response.weights, share)
+        yield Iterate(Choice(table, response.menu), mu)

@@ -1,0 +1,142 @@
+"""Follow the homotopy from t = 1 towards 0, and finish with Newton's method at t = 0.
+
+Long steps in t are tried first. Where the curve turns back, it is followed by pseudo-arclength
+continuation (Allgower and Georg, Numerical Continuation Methods).
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.planning.coupling import Coupling
+from agents.planning.homotopy import Change, Homotopy, Point
+from agents.planning.newton import Newton
+from mfg_env.checks import Array
+
+_SMALLEST_T = 1e-12
+
+
+class _Place(NamedTuple):
+    """A point on the curve, its derivative in log t, and the iterations that it took to find."""
+
+    point: Point
+    slope: Change
+    effort: int
+
+
+def _position(policy: Array, mu: Array, log_t: float) -> Array:
+    """The coordinates in which the curve's length is measured."""
+    return np.concatenate([policy.ravel(), math.sqrt(len(mu)) * mu, [log_t / 2]])
+
+
+def _correct(
+    point: Point, coupling: Coupling, normal: Array | None, accuracy: float
+) -> _Place | None:
+    """Return to the curve at the same t, or else at right angles to ``normal``."""
+    previous = math.inf
+    for effort in range(1, 9):
+        newton = Newton(point, coupling)
+        change, t = newton.solve(point.residual()), point.t
+        if normal is not None:
+            slope = newton.solve(point.drift())
+            off = normal @ _position(change.policy, change.mu, 0)
+            log_step = -off / (normal @ _position(slope.policy, slope.mu, 1))
+            if not abs(log_step) < 1 or (t := t * math.exp(log_step)) > 1:
+                return None
+            change = change.plus(slope, log_step)
+        size, reach = point.size(change), np.abs(change.policy).max()
+        if not math.isfinite(size) or (reach > 3 and size > previous):
+            return None
+        if size < accuracy:
+            slope = newton.solve(point.drift()) if normal is None else slope
+            return _Place(point.moved(change, t), slope, effort)
+        point, previous = point.moved(change, t), size
+    return None
+
+
+def follow(homotopy: Homotopy, coupling: Coupling, careful: bool) -> Iterator[Point]:
+    """Yield points along the curve, until t is tiny or the curve is lost."""
+    point = homotopy.beginning()
+    place = _Place(point, Newton(point, coupling).solve(point.drift()), 0)
+    stride = 0.3
+    while place.point.t > _SMALLEST_T:
+        if careful or stride < 0.04:
+            goal = 0.0 if careful else place.point.t / 2
+            for place in _by_arclength(place, coupling, goal, 1e-4 if careful else 1e-3):  # noqa: B020
+                yield place.point
+            if place.point.t > goal:
+                return
+            stride = 0.3
+        point, shrink = place.point, math.exp(-stride)
+        # Near its end the curve is linear in t, not in log t.
+        guess = point.moved(place.slope.times(shrink - 1), point.t * shrink)
+        if (found := _correct(guess, coupling, None, 0.5)) is None:
+            stride /= 3
+        else:
+            place, stride = (
+                found,
+                min(stride * (2.5, 2, 1.5, 1.2, 1, 1, 0.8, 0.7)[found.effort - 1], 4),
+            )
+            yield place.point
+
+
+def _by_arclength(
+    place: _Place, coupling: Coupling, goal: float, accuracy: float
+) -> Iterator[_Place]:
+    """Follow the curve through its turns, until t is below ``goal``."""
+    if place.effort:
+        place = _correct(place.point, coupling, None, accuracy) or place
+    length, sign = 0.05, -1.0
+    while length > 1e-9 and place.point.t > max(goal, _SMALLEST_T):
+        tangent = _position(place.slope.policy, place.slope.mu, 1)
+        speed = np.linalg.norm(tangent)
+        tangent *= sign / speed
+        log_step = sign * length / speed
+        if not (t := place.point.t * math.exp(log_step)) < 1:
+            length /= 2
+            continue
+        guess = place.point.moved(place.slope.times(math.expm1(log_step)), t)
+        found, turn = _correct(guess, coupling, tangent, accuracy), 0.0
+        if found is not None:
+            onward = _position(found.slope.policy, found.slope.mu, 1)
+            turn = tangent @ onward / np.linalg.norm(onward)
+        if found is None or abs(turn) < (0.85 if length > 1e-6 else 0):
+            length /= 2.5
+            continue
+        place, sign = found, math.copysign(1, turn)
+        length = min(length * (1.8 if found.effort <= 3 and abs(turn) > 0.95 else 1), 0.6)
+        yield place
+
+
+def finish(point: Point, coupling: Coupling) -> Point | None:
+    """Solve the system at t = 0 by semismooth Newton steps from ``point``, if they converge."""
+    values, gain = point.values, point.gain
+    if point.mdp.discount == 1 and point.t:
+        # States that cannot reach each other have gains of their own, which show in V as gain / t.
+        local = point.t * (values - values.min())
+        order = np.argsort(local)
+        groups = np.empty(len(local), dtype=np.intp)
+        groups[order] = np.append(0, np.diff(local[order]) > 30 * point.t**0.75).cumsum()
+        if groups.any():
+            gain = gain + (np.bincount(groups, local) / np.bincount(groups))[groups]
+    point = Point(point.homotopy, point.y, values, gain, point.mu, 0.0)
+    best, least, failures = point, math.inf, 0
+    for _ in range(30):
+        residual = point.residual()
+        # A regret that all of a state's actions share only shifts V.
+        common = residual.regret[np.arange(len(point.mu)), point.y.argmax(axis=1)]
+        relative = (residual.regret - common[:, None]) / (1 + np.abs(point.regret))
+        error = max(np.abs(part).max() for part in (relative, residual.policy, residual.flow))
+        error = max(error, np.abs(common).max()) if least == math.inf else error
+        failures = 0 if error < least / 2 else failures + 1
+        if error < least:
+            best, least = point, error
+        if not error < 1e3 or least < 1e-15 or failures > (0 if least < 1e-11 else 3):
+            break
+        change = Newton(point, coupling).solve(residual)
+        if not math.isfinite(change.y.sum()):
+            break
+        point = point.moved(change, 0.0)
+    return best if least < 1e-6 else None

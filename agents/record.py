@@ -1,0 +1,91 @@
+"""The bookkeeping that solvers and learners share: checkpoints, history, and the final Solution."""
+
+import math
+import time
+import warnings
+from typing import Any, NamedTuple
+
+from agents.evaluation.errors import Score
+from agents.models.base import Model
+from agents.solution import Solution, Step
+from mfg_env.checks import Array
+from mfg_env.policies import Choice
+
+
+class Iterate(NamedTuple):
+    """What a method has after one of its steps."""
+
+    choice: Choice
+    mu: Array
+    #: Whether to compute its errors. None leaves that to the schedule of checkpoints.
+    check: bool | None = None
+    q: Array | None = None
+    distance: float = math.nan
+    samples: int = 0
+
+
+def shortfall(model: Model, found: Score, tol: float) -> float:
+    """The larger error as a multiple of its tolerance, so at most 1 when converged."""
+    return max(
+        found.exploitability / (tol * model.scale + found.noise),
+        found.stationarity_error / max(tol, 8 * model.precision),
+    )
+
+
+class Record:
+    """The history of one run."""
+
+    def __init__(self, method: str, settings: dict[str, Any]) -> None:
+        self.method, self.settings = method, settings
+        self.history: list[Step] = []
+        self.notes: list[str] = []
+        self.period: int | None = None
+        self._began = time.perf_counter()
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def add(self, iteration: int, iterate: Iterate, found: Score | None) -> None:
+        errors = (
+            (math.nan,) * 2 if found is None else (found.exploitability, found.stationarity_error)
+        )
+        weights = iterate.mu if len(iterate.mu) <= 64 else None
+        self.history.append(Step(iteration, *errors, iterate.distance, iterate.samples, weights))
+
+    def fields(self) -> dict[str, Any]:
+        """The parts of a Solution that tell how it was found."""
+        return {
+            "history": tuple(self.history),
+            "period": self.period,
+            "notes": tuple(self.notes),
+            "method": self.method,
+            "settings": self.settings,
+            "samples": self.history[-1].samples,
+            "seconds": time.perf_counter() - self._began,
+        }
+
+    def solution(self, model: Model, found: Score, converged: bool, q: Array | None) -> Solution:
+        for text in model.notes(found.mu, found.choice):
+            warnings.warn(text, stacklevel=3)
+            self.note(text)
+        if model.grid is not None:
+            self.note(
+                f"The errors are those of the game on a grid of "
+                f"{' × '.join(map(str, model.grid.shape))} nodes. agents.grid_error estimates the "
+                "grid's own error."
+            )
+        return Solution(
+            policy=model.policy(found.choice, found.mu),
+            mean_field=model.measure(found.mu),
+            q=q,
+            cost=found.cost,
+            exploitability=found.exploitability,
+            stationarity_error=found.stationarity_error,
+            kind="exact" if model.grid is None else "gridded",
+            converged=bool(converged),
+            game=model.game.name,
+            parameters=dict(model.game.parameters),
+            discount=model.discount,
+            **self.fields(),
+        )
