@@ -4,14 +4,22 @@ The names in ``__all__`` are the public API. Submodules are not part of it.
 """
 
 from agents.evaluation.errors import exploitability, stationarity_error
+from agents.planning.contraction import Guarantee, guarantee
+from agents.planning.equilibria import find_equilibria
+from agents.planning.refinement import GridError, grid_error
 from agents.planning.solve import solve
 from agents.solution import ConvergenceError, Solution, Step, load
 
 __all__ = [
     "ConvergenceError",
+    "GridError",
+    "Guarantee",
     "Solution",
     "Step",
     "exploitability",
+    "find_equilibria",
+    "grid_error",
+    "guarantee",
     "load",
     "solve",
     "stationarity_error",

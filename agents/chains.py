@@ -12,11 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from agents.linear import DENSE_SIZE, Factors, PositiveFactors, dense, diagonal, factorise
+from agents.linear import DENSE_SIZE, Factors, dense, diagonal, factorise
+from agents.trapping import factorise_leaky
 from mfg_env.checks import Array, Matrix
-
-#: An expected time to the anchors beyond which an ordinary LU has lost too many digits.
-_SLOW = 1e6
 
 
 class Values(NamedTuple):
@@ -79,18 +77,7 @@ class Chain:
         others = np.flatnonzero(law == 0)
         # The diagonal is rebuilt from the rates of leaving, since 1 − P[x, x] loses small ones.
         rates = (self.matrix - diagonal(self.matrix.diagonal(), self.matrix))[others]
-        inner = rates[:, others]
-        if len(others):
-            factors = factorise(diagonal(rates @ np.ones(self.n), inner) - inner)
-            time = factors.solve(np.ones(len(others)))
-        if not len(others) or not (time.min() > 0 and time.max() < _SLOW):
-            if len(others) <= 5000:
-                factors = PositiveFactors(dense(inner), rates @ law)
-            elif not (time.min() > 0 and time.max() < _SLOW**2):
-                raise FloatingPointError(
-                    f"A chain on {self.n:,} states takes over 1e12 steps to mix, which is beyond "
-                    "float64. Set negligible probabilities to 0, or use a discount below 1."
-                )
+        factors = factorise_leaky(rates[:, others], rates @ law)
         law[others] = factors.solve(self.step(law)[others], transposed=True).clip(0)
         law[~recurrent] = 0
         law[recurrent] /= np.bincount(classes[recurrent], law[recurrent])[classes[recurrent]]

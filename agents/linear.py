@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 from scipy.sparse.linalg import gmres, splu
 
 from mfg_env.checks import Array, Matrix
@@ -31,16 +31,27 @@ class Factors(ABC):
     def solve(self, right: Array, transposed: bool = False) -> Array:
         """The solution for a right-hand side (n,)."""
 
+    def sign(self) -> int:
+        """The sign of the determinant, or 0 if it is not known."""
+        return 0
+
 
 class DenseFactors(Factors):
-    """LAPACK's LU with partial pivoting."""
+    """LAPACK's LU. Pivots are chosen as if each row were divided by its entry in ``sizes``."""
 
-    def __init__(self, matrix: Array) -> None:
-        # The transpose of a C-ordered array is in LAPACK's own order.
-        self._lu, self._pivots, _ = lapack.dgetrf(matrix.T)
+    def __init__(self, matrix: Array, sizes: Array | None = None) -> None:
+        self._sizes = np.ones(len(matrix)) if sizes is None else sizes
+        scaled = np.divide(matrix, self._sizes[:, None], order="F")
+        self._lu, self._pivots, _ = lapack.dgetrf(scaled, overwrite_a=True)
+
+    def sign(self) -> int:
+        swaps = (self._pivots != np.arange(len(self._pivots))).sum()
+        return -1 if (swaps + (self._lu.diagonal() < 0).sum()) % 2 else 1
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
-        return np.asarray(lapack.dgetrs(self._lu, self._pivots, right, trans=not transposed)[0])
+        if transposed:
+            return np.asarray(lapack.dgetrs(self._lu, self._pivots, right, 1)[0] / self._sizes)
+        return np.asarray(lapack.dgetrs(self._lu, self._pivots, right / self._sizes)[0])
 
 
 class SparseFactors(Factors):
@@ -71,9 +82,7 @@ class KrylovFactors(Factors):
 
     @cached_property
     def _direct(self) -> Factors:
-        if self._matrix.shape[0] <= 4000:
-            return DenseFactors(dense(self._matrix))
-        return SparseFactors(self._matrix)
+        return factorise(self._matrix, krylov=False)
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         matrix, found = self._matrix.T if transposed else self._matrix, np.zeros(len(right))
@@ -87,35 +96,12 @@ class KrylovFactors(Factors):
         return self._direct.solve(right, transposed)
 
 
-class PositiveFactors(Factors):
-    """The LU of an M-matrix without any subtraction (Grassmann, Taksar and Heyman, 1985).
-
-    ``rates`` holds minus the off-diagonal entries and ``leak`` the row sums. Each pivot is rebuilt
-    from them, so that a leak of 1e-30 is not lost beside entries near 1.
-    """
-
-    def __init__(self, rates: Array, leak: Array) -> None:
-        lu = -np.column_stack([rates, leak])
-        for k in range(len(lu)):
-            lu[k, k] = max(-lu[k, k + 1 :].sum(), 1e-290)
-            below = k + 1 + np.flatnonzero(lu[k + 1 :, k])
-            lu[below, k] /= lu[k, k]
-            lu[below, k + 1 :] -= np.outer(lu[below, k], lu[k, k + 1 :])
-        self._lu = lu[:, :-1]
-
-    def solve(self, right: Array, transposed: bool = False) -> Array:
-        for lower in (False, True) if transposed else (True, False):
-            right = solve_triangular(
-                self._lu, right, int(transposed), lower, unit_diagonal=lower, check_finite=False
-            )
-        return right
-
-
-def factorise(matrix: Matrix) -> Factors:
-    """Choose a solver for I − βP by its size and sparsity."""
+def factorise(matrix: Matrix, krylov: bool = True) -> Factors:
+    """Choose a solver for I − βP. Without ``krylov``, even tiny entries of a solution are right."""
     n = matrix.shape[0]
-    if isinstance(matrix, np.ndarray):
-        return DenseFactors(matrix) if n <= 600 else KrylovFactors(matrix)
-    if matrix.nnz <= 16 * n:
+    if not isinstance(matrix, np.ndarray) and matrix.nnz <= 16 * n:
         return SparseFactors(matrix)
-    return DenseFactors(dense(matrix)) if n <= 600 else KrylovFactors(matrix)
+    if krylov and n > 600:
+        return KrylovFactors(matrix)
+    small = n <= 4000 or isinstance(matrix, np.ndarray)
+    return DenseFactors(dense(matrix)) if small else SparseFactors(matrix)

@@ -50,6 +50,11 @@ class MDP:
     discount: float
     menu: Array | None = None
 
+    @property
+    def horizon(self) -> float:
+        """The total weight of all steps in a player's cost."""
+        return 1.0 if self.discount == 1 else 1 / (1 - self.discount)
+
     def q(self, values: Array) -> Array:
         """cost + β · E[values of the next state], shape (S, A)."""
         q = self.kernel.expect(self.discount * values).reshape(self.cost.shape)
@@ -80,8 +85,8 @@ class MDP:
             return Chain(np.add.reduceat(rows * weights[:, None], starts[:-1]))
         return Chain(sparse.csr_array((weights, np.arange(len(used)), starts)) @ rows)
 
-    def solve(self, start: Array | None = None) -> "Optimum":
-        """An optimal policy for every state. It keeps the actions of ``start`` where they tie."""
+    def solve(self, start: Array | None = None, slack: float = 0.0) -> "Optimum":
+        """A policy within ``slack`` of the optimum in every state. Ties keep ``start``'s action."""
         n, width = self.cost.shape
         first = np.arange(n) * width
         if start is None and self.discount == 1:
@@ -101,14 +106,31 @@ class MDP:
             q = ranked = self.q(values.bias)
             if np.ptp(values.gain) > 0:
                 ranked = self._gain_first(q, values.gain - values.gain.min(), first + actions, paid)
-            best = ranked.argmin(axis=1)
-            least = ranked.take(first + best)
-            noise = ROUNDING * (np.abs(least) + np.abs(values.bias))
-            improved = np.where(ranked.take(first + actions) > least + noise, best, actions)
+            least, current = ranked.min(axis=1), ranked.take(first + actions)
+            noise = ROUNDING * (np.abs(least) + np.abs(values.bias)) + slack / self.horizon
+            worse, improved = np.flatnonzero(current > least + noise), actions.copy()
+            room = 1e-4 * np.nan_to_num(current - least, posinf=0)
+            improved[worse] = first_best(ranked[worse], room[worse])
             if hash(improved.tobytes()) in seen:  # Nothing changed, or only rounding did.
                 values = Values(values.gain + paid.min(), values.bias)
                 return Optimum(self, actions, chain, values, q, least)
             actions = improved
+
+    def solve_from(self, table: Array, slack: float) -> "Optimum":
+        """``solve``, from a mixed policy. If that is within ``slack`` of the optimum, it serves.
+
+        Its actions tie, so a pure selection of them may mix far too slowly to be evaluated well.
+        """
+        actions, paid = first_best(-table, 1e-4), policy_mean(table, self.cost)
+        if table.max(axis=1).min() == 1 or not np.isfinite(paid).all():
+            return self.solve(actions, slack)
+        gain, bias = self.chain(table).values(paid - paid.min(), self.discount)
+        q = self.q(bias)
+        actions, least = first_best(q, slack + ROUNDING * np.abs(paid)), q.min(axis=1)
+        if np.ptp(gain) > 0 or (policy_mean(table, q) - least).max() * self.horizon > slack:
+            return self.solve(actions, slack)
+        chain = Chain(self.kernel.rows(np.arange(len(q)) * q.shape[1] + actions))
+        return Optimum(self, actions, chain, Values(gain + paid.min(), bias), q, least)
 
     def _gain_first(self, q: Array, gain: Array, current: Array, paid: Array) -> Array:
         """``q``, with +inf for the actions that lead to a worse gain than another does."""
@@ -156,6 +178,11 @@ class Optimum:
         discount = self.mdp.discount
         level = -gain - law @ bias if discount == 1 else discount * gain / (1 - discount)
         return np.asarray(self.relative_q + level[:, None])
+
+
+def first_best(values: Array, room: Array | float) -> Array:
+    """Each row's first column within ``room`` of its least, so that rounding breaks no tie."""
+    return np.asarray((values <= (values.min(axis=1) + room)[:, None]).argmax(axis=1))
 
 
 def policy_mean(table: Array, values: Array) -> Array:

@@ -67,7 +67,6 @@ def score(model: Model, choice: Choice, mu: Array) -> Score:
     states = np.arange(len(mu))
     same = (table[states, optimum.actions] == 1).all() and np.count_nonzero(table > 0) == len(mu)
     chain = optimum.chain if same else mdp.chain(table)
-    horizon = 1 if model.discount == 1 else 1 / (1 - model.discount)
     size = mu @ np.abs(mdp.cost[states, optimum.actions])
     return Score(
         choice,
@@ -75,7 +74,7 @@ def score(model: Model, choice: Choice, mu: Array) -> Score:
         optimum,
         regret(optimum, policy_mean(table, optimum.relative_q) - optimum.least, chain, mu),
         float(np.abs(chain.step(mu) - mu).sum()),
-        float(8 * model.precision * size * horizon),
+        float(8 * model.precision * size * mdp.horizon),
     )
 
 

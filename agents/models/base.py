@@ -41,7 +41,8 @@ class Model(ABC):
 
         The first columns of the result's MDP are those of ``start``.
         """
-        return self.mdp(mu).solve(None if start is None else start.weights.argmax(axis=1))
+        slack, mdp = 1e-12 * self.scale, self.mdp(mu)
+        return mdp.solve() if start is None else mdp.solve_from(start.weights, slack)
 
     def notes(self, mu: Array, choice: Choice) -> list[str]:
         """Warnings about how well the model stands for the game at a solution."""

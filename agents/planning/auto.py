@@ -9,20 +9,23 @@ from itertools import islice
 
 import numpy as np
 
-from agents.mdp import policy_mean
 from agents.models.base import Model, pure_choice
 from agents.planning import scalar
 from agents.planning.best_response import fictitious_play
 from agents.planning.coupling import Coupling
 from agents.planning.homotopy import Homotopy, Point
+from agents.planning.interior_point import descend
 from agents.planning.path import finish, follow
 from agents.planning.problem import Problem
+from agents.planning.tidy import optimal_off_support, tidied
 from agents.record import Iterate
 from mfg_env.checks import Array
 from mfg_env.policies import Choice
 
 #: With more state-action pairs than this, probing for a scalar coupling is worth its cost.
 _MANY_PAIRS = 1500
+#: With more states than this, a curve has so many bends that following it is the second choice.
+_MANY_STATES = 50
 
 
 def finite_auto(problem: Problem) -> Iterator[Iterate]:
@@ -39,6 +42,8 @@ def finite_auto(problem: Problem) -> Iterator[Iterate]:
         yield from scalar.search(model, start, statistic)
 
     coupling = Coupling(model)
+    if model.n_states > _MANY_STATES:
+        yield from by_interior_point(homotopy(model, start, 0), coupling, problem.tol)
     for attempt in range(6):
         yield from along_path(homotopy(model, start, attempt), coupling, careful=attempt % 2 == 1)
         if attempt == 1:
@@ -76,6 +81,19 @@ def along_path(homotopy: Homotopy, coupling: Coupling, careful: bool) -> Iterato
                 yield from tidied(homotopy.model, end.table(), end.mu)
 
 
+def by_interior_point(homotopy: Homotopy, coupling: Coupling, tol: float) -> Iterator[Iterate]:
+    """The interior points, the last ones with the mass on costlier actions taken off."""
+    model, states = homotopy.model, np.arange(homotopy.model.n_states)
+    for point in islice(descend(homotopy, coupling), 150):
+        policy, mu = point.policy, point.mu
+        if point.t > min(tol, 1e-6) / 1000:
+            yield Iterate(Choice(policy), mu, check=False)
+            continue
+        table = np.where(len(mu) * mu[:, None] * policy > point.regret, policy, 0)
+        table[states, policy.argmax(axis=1)] += 1 - table.sum(axis=1)
+        yield from tidied(model, optimal_off_support(model, table, mu).choice.weights, mu)
+
+
 def polished(
     model: Model, coupling: Coupling, mu: Array, choice: Choice | None
 ) -> Iterator[Iterate]:
@@ -90,33 +108,3 @@ def polished(
     start = Point(family, table - regrets, bias, gain, mu, 0.0)
     if (end := finish(start, coupling)) is not None:
         yield from tidied(model, end.table(), end.mu)
-
-
-def tidied(model: Model, table: Array, mu: Array) -> Iterator[Iterate]:
-    """A near-exact equilibrium without its rounding: exact zeros, and optimal play off its support."""
-    mdp, pure = model.mdp(mu), model.mdp(mu).table(table.argmax(axis=1))
-    table = np.where(table > 1e-12, table, 0)
-    table /= table.sum(axis=1, keepdims=True)
-    for rows in (pure, table):
-        law = mdp.chain(rows).limit(mu)
-        if np.abs(law - mu).sum() < 1e-9 and _is_defined(model, law):
-            yield _optimal_off_support(model, rows, law)
-    yield _optimal_off_support(model, table, mu)
-
-
-def _is_defined(model: Model, mu: Array) -> bool:
-    """Whether the game has a value at μ; with costs like log μ(x) it has none at exact zeros."""
-    try:
-        model.mdp(mu)
-    except ValueError:
-        if mu.min() > 0:
-            raise
-        return False
-    return True
-
-
-def _optimal_off_support(model: Model, table: Array, mu: Array) -> Iterate:
-    optimum = model.optimum(mu, Choice(table))
-    lost = policy_mean(table, optimum.relative_q) - optimum.least
-    idle = (mu < 1e-30) | ((mu < 1e-12) & (np.abs(lost) > 1e-12 * model.scale))
-    return Iterate(Choice(np.where(idle[:, None], optimum.table, table)), mu, check=True)

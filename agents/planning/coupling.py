@@ -32,8 +32,11 @@ class Coupling:
         #: Whether ``jacobian`` is the whole of it.
         self.complete = n <= DENSE_SIZE or affordable
 
-    def _responses(self, point: Point, laws: Array) -> Array:
-        """The change of the regrets and the flows when each of ``laws`` (k, S) replaces μ."""
+    def _responses(self, point: Point, laws: Array, tiny: Array | bool = False) -> Array:
+        """The change of the regrets and the flows when each of ``laws`` (k, S) replaces μ.
+
+        Where a step is ``tiny``, what rounding alone could cause counts as no change.
+        """
         model, n = self.model, len(point.mu)
         base = model.mdp(point.mu).cost.ravel()
         found = np.zeros((len(laws), len(base) + n))
@@ -47,19 +50,25 @@ class Coupling:
                     kernel = mdp.matrix()
                     row[:-n] += point.discount * (kernel @ point.values - point.ahead.ravel())
                     row[-n:] = traffic @ kernel - pushed
-        found[~np.isfinite(found)] = 0
+        noise = np.append(
+            np.abs(base).clip(max=1e30) / model.scale + np.abs(point.ahead.ravel()) + 1, np.ones(n)
+        )
+        found[~np.isfinite(found) | (np.abs(found) < 16 * model.precision * noise * tiny)] = 0
         return found
 
     def _steps(self, mu: Array) -> Array:
         """Increments that are small beside each μ(x), yet well above rounding."""
         wanted = self._step * np.sqrt(mu / (1 if self.complete else len(mu)))
-        return np.asarray(np.maximum(np.minimum(wanted, 1e-2 * mu), 1e-3 * self._step**2))
+        return np.asarray(np.minimum(wanted, 1e-2 * mu))
 
     def jacobian(self, point: Point) -> Matrix:
         """The derivative (S·A + S, S), or its local part."""
         mu, steps = point.mu, self._steps(point.mu)
         if self.complete:
-            return self._responses(point, mu + np.diag(steps)).T / steps
+            return (
+                self._responses(point, mu + np.diag(steps), steps[:, None] < self._step / 1e4).T
+                / steps
+            )
         colours, rows, columns = self._pattern
         probes = mu + steps * (colours == np.arange(colours.max() + 1)[:, None])
         responses = self._responses(point, probes)

@@ -100,10 +100,20 @@ class Change(NamedTuple):
 
 
 class Point:
-    """Values of the unknowns at one t, which need not solve the system."""
+    """Values of the unknowns at one t, which need not solve the system.
+
+    π and s follow from y, unless ``pair`` gives them.
+    """
 
     def __init__(
-        self, homotopy: Homotopy, y: Array, values: Array, gain: Array, mu: Array, t: float
+        self,
+        homotopy: Homotopy,
+        y: Array,
+        values: Array,
+        gain: Array,
+        mu: Array,
+        t: float,
+        pair: tuple[Array, Array] | None = None,
     ) -> None:
         self.homotopy, self.values, self.gain, self.mu, self.t = homotopy, values, gain, mu, t
         self.mdp = homotopy.mdp(mu)
@@ -114,9 +124,11 @@ class Point:
         # Far from being played, an action's regret is simply read off. That lets it come and go.
         far = (gap == FORBIDDEN) | (y < -FORBIDDEN / 2) | ((gap > 1e3) & (y < -1e3))
         self.y = np.where(far, -gap.clip(1e-3), y)
-        self.policy, self.regret, self.ratio = homotopy.split(self.y, t)
+        self.policy, self.regret, self.ratio = (
+            homotopy.split(self.y, t) if pair is None else (*pair, pair[0] / pair[1])
+        )
         self.policy[gap == FORBIDDEN] = self.ratio[gap == FORBIDDEN] = 0
-        self._unexplained = gap - self.regret
+        self._unexplained = np.where(gap == FORBIDDEN, 0, gap - self.regret)
 
     @cached_property
     def kernel(self) -> Matrix:

@@ -8,29 +8,34 @@ Whatever part of the coupling the sparse Jacobian misses is added one Krylov dir
 import numpy as np
 from scipy import sparse
 
-from agents.linear import DenseFactors, Factors, SparseFactors, dense
+from agents.linear import DenseFactors, Factors, SparseFactors, dense, diagonal
 from agents.planning.coupling import Coupling
 from agents.planning.homotopy import Change, Point, Residual
 from mfg_env.checks import Array, Matrix
 
 #: At t = 0, equilibria need not be isolated. This much regularisation keeps steps short.
-_PROXIMITY = 1e-8
+_PROXIMITY, _RESTART = 1e-8, 1e-6
 _DIRECTIONS = 80
 
 
 class Newton:
-    """The linearisation at one point."""
+    """The linearisation at one point.
 
-    def __init__(self, point: Point, coupling: Coupling) -> None:
-        self.point, self.coupling = point, coupling
+    With ``in_mass`` the unknown is m = μ · π, and a change of the policy means dm / μ.
+    """
+
+    def __init__(self, point: Point, coupling: Coupling, in_mass: bool = False) -> None:
+        self.point, self.coupling, self._in_mass = point, coupling, in_mass
         n, width = point.y.shape
         self._main = point.y.argmax(axis=1) + width * np.arange(n)
-        ratio = point.ratio.clip(max=1 / (_PROXIMITY if point.t == 0 else 1e-12))
+        ratio = point.ratio.clip(
+            max=1 / (_PROXIMITY if point.t == 0 else 1e-30 if in_mass else 1e-12)
+        )
         if point.t == 0 and not point.homotopy.temperature:
             ratio.put(self._main, 1 / _PROXIMITY)
         self._ratio, self._total = ratio.ravel(), ratio.sum(axis=1)
         self._share = (ratio / self._total[:, None]).ravel()
-        self._stay = 1 - max(point.t, _PROXIMITY if point.t == 0 else 0)
+        self._stay = 1 - (point.t or _RESTART)
         self._discount = point.mdp.discount * self._stay
         self._anchor = int(point.mu.argmax())
 
@@ -47,6 +52,10 @@ class Newton:
         self._directions: list[Array] = []
         self._missed: list[Array] = []
         self._effects: list[Array] = []
+
+    def orientation(self) -> int:
+        """A sign that changes wherever the curve turns back in t, or 0 if it is not known."""
+        return self._factors.sign() if self.coupling.complete else 0
 
     def _apart(self, rows: Matrix) -> Matrix:
         """Each pair's row minus that of its state's main action."""
@@ -69,9 +78,15 @@ class Newton:
         n, anchor = len(self.point.mu), self._anchor
         regrets, flows = self._jacobian[:-n], self._jacobian[-n:]
         identity = np.eye(n) if isinstance(kernel, np.ndarray) else sparse.eye_array(n)
-        chain = self._sum(self.point.policy.ravel(), kernel)
+        chain, crowding = (
+            self._sum(self.point.policy.ravel(), kernel),
+            self._sum(self._share, regrets),
+        )
+        if self._in_mass:
+            chain = self._mean_kernel
+            crowding = crowding + diagonal(1 / (self.point.mu * self._total), kernel)
         blocks = [
-            [identity - self._discount * self._mean_kernel, -self._sum(self._share, regrets)],
+            [identity - self._discount * self._mean_kernel, -crowding],
             [
                 self._discount * self._outflow(apart),
                 identity - self._stay * (chain.T + flows) + self._outflow(self._apart(regrets)),
@@ -82,7 +97,7 @@ class Newton:
             matrix = np.vstack([np.hstack([dense(block) for block in row]) for row in blocks])
             matrix[:n, anchor] += 1
             matrix[n + anchor, n:] += 1
-            return DenseFactors(matrix)
+            return DenseFactors(matrix, np.append(np.ones(n), self.point.mu.clip(1e-40)))
         return _Pinned(sparse.block_array(blocks), anchor)
 
     def _reduced(self, right: Residual) -> Array:
@@ -123,8 +138,9 @@ class Newton:
             self._missed.append(missed)
             self._effects.append(effect)
 
+    @np.errstate(invalid="ignore", over="ignore")
     def solve(self, right: Residual) -> Change:
-        """The change that cancels ``right`` to first order."""
+        """The change that cancels ``right`` to first order; not finite if the system is singular."""
         n, width = self.point.y.shape
         found: Array = self._reduced(right)
         added: Array | float = 0.0
@@ -134,8 +150,9 @@ class Newton:
         rise = right.regret.ravel() + added + (self._jacobian @ mu)[:-n]
         apart = self._apart(rise + self._discount * (self.point.kernel @ values))
         apart -= self._sum(self._share, apart).repeat(width)
-        policy = -self._ratio * apart - self._share * right.policy.repeat(width)
-        regret = apart + (right.policy / self._total).repeat(width)
+        surplus = right.policy - mu / self.point.mu if self._in_mass else right.policy
+        policy = -self._ratio * apart - self._share * surplus.repeat(width)
+        regret = apart + (surplus / self._total).repeat(width)
         y = (policy - regret).reshape(n, width)
         return Change(y, policy.reshape(n, width), values, values[self._anchor], mu)
 

@@ -15,7 +15,7 @@ from agents.planning.homotopy import Change, Homotopy, Point
 from agents.planning.newton import Newton
 from mfg_env.checks import Array
 
-_SMALLEST_T = 1e-12
+_SMALLEST_T = 1e-15
 
 
 class _Place(NamedTuple):
@@ -88,21 +88,26 @@ def _by_arclength(
     """Follow the curve through its turns, until t is below ``goal``."""
     if place.effort:
         place = _correct(place.point, coupling, None, accuracy) or place
-    length, sign = 0.05, -1.0
-    while length > 1e-9 and place.point.t > max(goal, _SMALLEST_T):
+    length, sign, corners = 0.05, -1.0, 0
+    while corners < 100 and place.point.t > max(goal, _SMALLEST_T):
         tangent = _position(place.slope.policy, place.slope.mu, 1)
         speed = np.linalg.norm(tangent)
-        tangent *= sign / speed
         log_step = sign * length / speed
         if not (t := place.point.t * math.exp(log_step)) < 1:
-            length /= 2
-            continue
+            return
         guess = place.point.moved(place.slope.times(math.expm1(log_step)), t)
-        found, turn = _correct(guess, coupling, tangent, accuracy), 0.0
+        if length < 1e-5:  # A kink of the game in μ: go on in the direction that holds beyond it.
+            guess = place.point.moved(place.slope.times(4 * log_step), t * math.exp(3 * log_step))
+            here, beyond = Newton(place.point, coupling), Newton(guess, coupling)
+            sign *= here.orientation() * beyond.orientation() or 1
+            place, length = _Place(guess, beyond.solve(guess.drift()), 0), 1e-3
+            corners += 1 if corners < 99 and np.isfinite(place.slope.y).all() else 100
+            continue
+        found, turn = _correct(guess, coupling, sign * tangent / speed, accuracy), 0.0
         if found is not None:
             onward = _position(found.slope.policy, found.slope.mu, 1)
-            turn = tangent @ onward / np.linalg.norm(onward)
-        if found is None or abs(turn) < (0.85 if length > 1e-6 else 0):
+            turn = sign * tangent @ onward / (speed * np.linalg.norm(onward))
+        if found is None or not abs(turn) > 0.85:
             length /= 2.5
             continue
         place, sign = found, math.copysign(1, turn)
@@ -125,11 +130,12 @@ def finish(point: Point, coupling: Coupling) -> Point | None:
     best, least, failures = point, math.inf, 0
     for _ in range(30):
         residual = point.residual()
-        # A regret that all of a state's actions share only shifts V.
-        common = residual.regret[np.arange(len(point.mu)), point.y.argmax(axis=1)]
-        relative = (residual.regret - common[:, None]) / (1 + np.abs(point.regret))
+        main = point.y.argmax(axis=1) + point.y.shape[1] * np.arange(len(point.mu))
+        shared = residual.regret.take(main)
+        # Under the average cost, a regret that a whole class shares is only a shift of its gain.
+        shift = point.kernel[main] @ shared if point.mdp.discount == 1 else 0 * shared
+        relative = (residual.regret - shift[:, None]) / (1 + np.abs(point.regret))
         error = max(np.abs(part).max() for part in (relative, residual.policy, residual.flow))
-        error = max(error, np.abs(common).max()) if least == math.inf else error
         failures = 0 if error < least / 2 else failures + 1
         if error < least:
             best, least = point, error

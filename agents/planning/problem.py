@@ -22,7 +22,7 @@ class Problem:
     initial_q: Array | None = None
     damping: float = 0.0
     temperature: float = 0.0
-    step_size: float = 1.0
+    step_size: float = 0.0
 
     @property
     def interior(self) -> Array:

@@ -48,7 +48,7 @@ METHODS = {
     ),
     "fixed_point": Method(fixed_point, 1000, {"damping": 0.5, "temperature": 0.0}),
     "fictitious_play": Method(fictitious_play, 1000, {}),
-    "mirror_descent": Method(mirror_descent, 2000, {"step_size": 1.0}, box_actions=False),
+    "mirror_descent": Method(mirror_descent, 2000, {"step_size": 0.3}, box_actions=False),
     "regularised": Method(regularised, 3000, {"temperature": 0.0}, box_actions=False),
 }
 

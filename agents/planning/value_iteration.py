@@ -22,7 +22,7 @@ from mfg_env.checks import Array
 from mfg_env.policies import Choice
 
 #: In relative value iteration, the share of the old values that is kept, to rule out periods.
-_LAZINESS = 0.1
+_LAZINESS = 0.05
 #: Beyond a line, exact W1 is a linear programme: too slow for each step on more points than this.
 _EXACT_POINTS = 150
 
