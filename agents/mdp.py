@@ -104,7 +104,9 @@ class MDP:
             chain, paid = Chain(self.kernel.rows(first + actions)), self.cost.take(first + actions)
             values = chain.values(paid - paid.min(), self.discount)
             q = ranked = self.q(values.bias)
-            if np.ptp(values.gain) > 0:
+            if np.ptp(values.gain) <= slack + ROUNDING * np.abs(paid).min():
+                values = Values(np.full(n, values.gain.min()), values.bias)
+            else:
                 ranked = self._gain_first(q, values.gain - values.gain.min(), first + actions, paid)
             least, current = ranked.min(axis=1), ranked.take(first + actions)
             noise = ROUNDING * (np.abs(least) + np.abs(values.bias)) + slack / self.horizon
@@ -117,20 +119,27 @@ class MDP:
             actions = improved
 
     def solve_from(self, table: Array, slack: float) -> "Optimum":
-        """``solve``, from a mixed policy. If that is within ``slack`` of the optimum, it serves.
+        """``solve``, from a mixed policy, whose rows are kept while they are within ``slack``.
 
-        Its actions tie, so a pure selection of them may mix far too slowly to be evaluated well.
+        Their actions tie, so a pure selection of them may mix far too slowly to be evaluated well.
         """
-        actions, paid = first_best(-table, 1e-4), policy_mean(table, self.cost)
-        if table.max(axis=1).min() == 1 or not np.isfinite(paid).all():
-            return self.solve(actions, slack)
-        gain, bias = self.chain(table).values(paid - paid.min(), self.discount)
-        q = self.q(bias)
-        actions, least = first_best(q, slack + ROUNDING * np.abs(paid)), q.min(axis=1)
-        if np.ptp(gain) > 0 or (policy_mean(table, q) - least).max() * self.horizon > slack:
-            return self.solve(actions, slack)
-        chain = Chain(self.kernel.rows(np.arange(len(q)) * q.shape[1] + actions))
-        return Optimum(self, actions, chain, Values(gain + paid.min(), bias), q, least)
+        for _ in range(50):
+            paid = policy_mean(table, self.cost)
+            if table.max(axis=1).min() == 1 or not np.isfinite(paid).all():
+                break
+            gain, bias = self.chain(table).values(paid - paid.min(), self.discount)
+            q = self.q(bias)
+            least = q.min(axis=1)
+            room = slack / self.horizon + ROUNDING * (np.abs(least) + np.abs(bias))
+            if np.ptp(gain) > room.min():
+                break
+            actions, worse = first_best(q, room), policy_mean(table, q) > least + 2 * room
+            if not worse.any():
+                chain = Chain(self.kernel.rows(np.arange(len(q)) * q.shape[1] + actions))
+                values = Values(np.full(len(q), gain.min() + paid.min()), bias)
+                return Optimum(self, actions, chain, values, q, least)
+            table = np.where(worse[:, None], self.table(actions), table)
+        return self.solve(first_best(-table, 1e-4), slack)
 
     def _gain_first(self, q: Array, gain: Array, current: Array, paid: Array) -> Array:
         """``q``, with +inf for the actions that lead to a worse gain than another does."""

@@ -48,9 +48,10 @@ class Noise:
             values[:, column] = rng.normal(*normal, n) if normal else part.rvs(n, random_state=rng)
         return self._mix(values)
 
-    def mean(self) -> Array:
-        """The exact mean (k,); not finite for laws that have none."""
-        return self._mix(np.array([[float(part.mean()) for part in self._parts]])).ravel()
+    def spread(self, uniform: Array) -> Array:
+        """The draws (n, k) at the given quantiles (n, k) of each independent coordinate."""
+        columns = [part.ppf(levels) for part, levels in zip(self._parts, uniform.T, strict=True)]
+        return self._mix(np.reshape(columns, (self.dimension, len(uniform))).T)
 
     def quadrature(self, count: int) -> tuple[Array, Array]:
         """Nodes (n, k) and positive weights (n,), with about ``count`` nodes a coordinate."""

@@ -5,6 +5,7 @@ and ties broken towards the first action, so that shifting the costs changes not
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,6 +57,11 @@ def is_defined(model: Model, mu: Array) -> bool:
 
 def optimal_off_support(model: Model, table: Array, mu: Array) -> Iterate:
     """The pair with an optimal action wherever μ is too small to have told the actions apart."""
+    if model.discount == 1 and (unvisited := mu < 1e-30).any():
+        # Where classes tie in gain the bias is not unique. A discount near 1 picks one.
+        nearly = replace(model.mdp(mu), discount=0.999).solve(table.argmax(axis=1))
+        first = first_best(nearly.relative_q, 1e-7 * model.scale)
+        table = np.where(unvisited[:, None], nearly.mdp.table(first), table)
     optimum = model.optimum(mu, Choice(table))
     least, best = optimum.least, optimum.actions
     slack = 1e-12 * model.scale + 4 * ROUNDING * np.abs(least)
