@@ -126,9 +126,7 @@ def simulate(
     """
     game = checked_game(game)
     rule = as_policy(game, policy)
-    n_players, steps = whole_number("n_players", n_players), whole_number("steps", steps)
-    if n_players > 10**18:
-        raise ValueError(f"n_players must be at most 10**18, got {n_players}.")
+    n_players, steps = checked_players(n_players), whole_number("steps", steps)
     known = rule._mean_field if mean_field is None else mean_field
     target = None if known is None else game._measure(known)
     start = (target or game.initial) if initial is None else game._measure(initial, "initial")
@@ -163,6 +161,13 @@ def simulate(
             stacklevel=2,
         )
     return Run(game, n_players, empirical, costs, target, replaced)
+
+
+def checked_players(value: object) -> int:
+    """A number of players whose counts fit in 64 bits."""
+    if (n_players := whole_number("n_players", value)) > 10**18:
+        raise ValueError(f"n_players must be at most 10**18, got {n_players}.")
+    return n_players
 
 
 def _run(

@@ -1,0 +1,1 @@
+"""Nash gaps: what one of N real players gains by deviating."""
