@@ -1,30 +1,48 @@
 """How a mean-field game is played: solvers, learners, and the evaluation of a policy.
 
-The names in ``__all__`` are the public API. Submodules are not part of it.
+The public API is ``__all__`` and ``SharedPolicyVecEnv``, which loads torch on first use.
+Submodules are not part of it.
 """
+
+from typing import TYPE_CHECKING, Any
 
 from agents.evaluation.errors import exploitability, stationarity_error
 from agents.evaluation.gaps.nash_gap import nash_gap
 from agents.evaluation.gaps.result import Gap
+from agents.learning.learn import learn
+from agents.learning.simulator import Simulator
 from agents.planning.contraction import Guarantee, guarantee
 from agents.planning.equilibria import find_equilibria
 from agents.planning.refinement import GridError, grid_error
 from agents.planning.solve import solve
 from agents.solution import ConvergenceError, Solution, Step, load
 
+if TYPE_CHECKING:
+    from agents.learning.vec_env import SharedPolicyVecEnv as SharedPolicyVecEnv
+
 __all__ = [
     "ConvergenceError",
     "Gap",
     "GridError",
     "Guarantee",
+    "Simulator",
     "Solution",
     "Step",
     "exploitability",
     "find_equilibria",
     "grid_error",
     "guarantee",
+    "learn",
     "load",
     "nash_gap",
     "solve",
     "stationarity_error",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "SharedPolicyVecEnv":
+        from agents.learning import vec_env
+
+        return vec_env.SharedPolicyVecEnv
+    raise AttributeError(f"module 'agents' has no attribute {name!r}")

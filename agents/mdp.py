@@ -206,3 +206,10 @@ def softmin(q: Array, temperature: float) -> tuple[Array, Array]:
     odds = np.exp((least[:, None] - q) / temperature)
     total = odds.sum(axis=1)
     return odds / total[:, None], least - temperature * np.log(total)
+
+
+def blend(mu: Array, table: Array, law: Array, newer: Array, share: float) -> tuple[Array, Array]:
+    """The law and the policy of a population in which ``share`` follow ``newer`` and have ``law``."""
+    mixed = (1 - share) * mu + share * law
+    local = np.divide(share * law, mixed, out=np.ones(len(mu)), where=mixed > 0)[:, None]
+    return mixed / mixed.sum(), np.where(table == newer, table, (1 - local) * table + local * newer)

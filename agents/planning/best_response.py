@@ -7,13 +7,10 @@ population. The policy is read off that mixture, so each best response counts wh
 from collections.abc import Iterator
 from itertools import count, repeat
 
-import numpy as np
-
-from agents.mdp import softmin
+from agents.mdp import blend, softmin
 from agents.models.base import pure_choice
 from agents.planning.problem import Problem
 from agents.record import Iterate
-from mfg_env.checks import Array
 from mfg_env.policies import Choice
 
 
@@ -25,13 +22,6 @@ def fixed_point(problem: Problem) -> Iterator[Iterate]:
 def fictitious_play(problem: Problem) -> Iterator[Iterate]:
     """Weigh all past best responses equally."""
     return _averaged(problem, (1 / n for n in count(1)))
-
-
-def blend(mu: Array, table: Array, law: Array, newer: Array, share: float) -> tuple[Array, Array]:
-    """The law and the policy of a population in which ``share`` follow ``newer`` and have ``law``."""
-    mixed = (1 - share) * mu + share * law
-    local = np.divide(share * law, mixed, out=np.ones(len(mu)), where=mixed > 0)[:, None]
-    return mixed / mixed.sum(), np.where(table == newer, table, (1 - local) * table + local * newer)
 
 
 def _averaged(problem: Problem, shares: Iterator[float]) -> Iterator[Iterate]:

@@ -12,9 +12,8 @@ import numpy as np
 
 from agents.chains import Chain
 from agents.evaluation.errors import regret
-from agents.mdp import MDP, Optimum
+from agents.mdp import MDP, Optimum, blend
 from agents.models.base import Model
-from agents.planning.best_response import blend
 from agents.record import Iterate
 from mfg_env.checks import Array
 from mfg_env.policies import Choice

@@ -1,0 +1,1 @@
+"""Learners, which see sampled transitions and costs only."""

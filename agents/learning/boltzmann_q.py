@@ -1,0 +1,48 @@
+"""The nested loop of Guo, Hu, Xu and Zhang (arXiv:1901.09585).
+
+Each round learns Q at a frozen μ, then moves sampled players one step under its softmin policy.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from agents.learning.parts import Average, QTable, Settings, Spread, tabular_result, within
+from agents.learning.sampler import Sampler
+from agents.mdp import softmin
+from agents.record import Iterate
+from mfg_env.policies import Choice
+
+#: Batches of Q-learning in a round.
+_SWEEPS = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoltzmannQ(Settings):
+    rounds: int = 200
+    #: Of the softmin, in units of the costs; by default 2% of their spread.
+    temperature: float | None = None
+    #: The share of the old μ that a round keeps. 0 is the published form.
+    damping: float = field(default=0.8, metadata=within(0, 1, "[)"))
+    #: The step of Q for each sampled transition.
+    learning_rate: float = field(default=0.01, metadata=within(0, 1, "(]"))
+
+
+def boltzmann_q(sampler: Sampler, settings: BoltzmannQ) -> Iterator[Iterate]:
+    batch = max(sampler.budget // (settings.rounds * (_SWEEPS + 2)), 4)
+    q, average, spread = QTable(sampler), Average(sampler), Spread()
+    mu = sampler.histogram(sampler.reset(2 * batch))
+    while sampler.left >= (_SWEEPS + 2) * batch:
+        law = sampler.measure(mu)
+        allowed = sampler.allowed(law)
+        for _ in range(_SWEEPS):
+            states, actions = sampler.probes(batch, allowed)
+            outcome = sampler.step(states, actions, law)
+            q.update(states, actions, outcome, allowed, q.rate(settings.learning_rate))
+        spread.add(outcome[1])
+        table = softmin(q.masked(allowed), settings.temperature or 0.02 * spread.value)[0]
+        states = sampler.draw(mu, 2 * batch)
+        moved, _ = sampler.step(states, sampler.act(Choice(table), states), law)
+        average.add(mu, table)
+        mu = settings.damping * mu + (1 - settings.damping) * sampler.histogram(moved)
+        if sampler.due((_SWEEPS + 2) * batch):
+            yield tabular_result(sampler, average, q)

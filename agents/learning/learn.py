@@ -1,0 +1,186 @@
+"""``learn``: the table of methods, and the loop that records what they report."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import asdict, fields
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from agents.evaluation.errors import Score, score
+from agents.learning.boltzmann_q import BoltzmannQ, boltzmann_q
+from agents.learning.deep import Deep, deep
+from agents.learning.fitted_q import FittedQ, fitted_q
+from agents.learning.parts import Settings
+from agents.learning.q_learning import QLearning, q_learning
+from agents.learning.sampler import Sampler, checked_simulator
+from agents.learning.simulator import GameSimulator, Simulator
+from agents.learning.two_timescale import TwoTimescale, two_timescale
+from agents.models import build_model
+from agents.models.gridded import GridSize, grid_shape
+from agents.record import Iterate, Record, shortfall
+from agents.solution import Solution, Step
+from mfg_env.checks import checked_seed, missing_extra, one_of, real_number, whole_number
+from mfg_env.game import Game, size
+from mfg_env.grids import Grid
+from mfg_env.measures import trusted_measure
+from mfg_env.policies import TablePolicy
+from mfg_env.simulation import Progress
+
+#: The note on a solution whose run was stopped by Ctrl-C.
+INTERRUPTED = "The run was interrupted; this is the result at its last checkpoint."
+
+
+class Learner(NamedTuple):
+    """A generator of results, its settings, its default ``steps``, and the spaces that it takes."""
+
+    iterates: Callable[[Sampler, Any], Any]
+    settings: type[Settings]
+    steps: int
+    states: tuple[str, ...] = ("Discrete", "Box")
+    actions: tuple[str, ...] = ("Discrete", "Box")
+
+
+_TABLE = ("Discrete",)
+LEARNERS = {
+    "q_learning": Learner(q_learning, QLearning, 2_000_000, _TABLE, _TABLE),
+    "two_timescale": Learner(two_timescale, TwoTimescale, 2_000_000, _TABLE, _TABLE),
+    "boltzmann_q": Learner(boltzmann_q, BoltzmannQ, 2_000_000, _TABLE, _TABLE),
+    "fitted_q": Learner(fitted_q, FittedQ, 2_000_000),
+    "dqn": Learner(partial(deep, "dqn"), Deep, 500_000, actions=_TABLE),
+    "ppo": Learner(partial(deep, "ppo"), Deep, 1_000_000),
+    "sac": Learner(partial(deep, "sac"), Deep, 400_000, actions=("Box",)),
+}
+
+
+def checked_options(game: Game | Simulator, method: str, options: dict[str, Any]) -> Settings:
+    """The method's settings, if it can learn this game."""
+    learner = LEARNERS[one_of("method", method, LEARNERS)]
+    states, actions = type(game.state_space).__name__, type(game.action_space).__name__
+    able = [
+        name for name, its in LEARNERS.items() if states in its.states and actions in its.actions
+    ]
+    if method not in able:
+        raise ValueError(
+            f"{method} cannot learn a game with {states} states and {actions} actions. "
+            f"Use one of: {', '.join(able)}."
+        )
+    for name in options:
+        one_of(f"option of {method}", name, (field.name for field in fields(learner.settings)))
+    return learner.settings(**options)
+
+
+def learn(
+    game: Game | Simulator,
+    *,
+    method: str = "q_learning",
+    steps: int | None = None,
+    seed: int | None = 0,
+    tol: float = 1e-2,
+    grid: GridSize = None,
+    progress: Progress | None = None,
+    tensorboard: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Solution:
+    """Approximate an equilibrium from sampled transitions and costs alone.
+
+    The result is the learner's last one. A game's model only scores it, for the learning curve in
+    ``history`` and the errors. Ctrl-C returns the result so far, with a warning.
+
+    Args:
+        method: "q_learning", "two_timescale", "boltzmann_q", "fitted_q", "dqn", "ppo" or "sac".
+        steps: The most transitions to sample, the population's included; at least 1,000.
+        tol: As in ``solve``. It sets ``converged`` and nothing else.
+        grid: For continuous states, the nodes on each axis of the policy's table.
+        progress: Called with the transitions so far and ``steps``.
+        tensorboard: A folder to log the learning curve to.
+        options: The method's own settings (docs/learning.md).
+
+    >>> from mfg_env import make_game
+    >>> learn(make_game("left_right"), steps=500_000).mean_field.weights.round(2)
+    array([0.67, 0.33])
+    """
+    if not isinstance(game, Game):
+        checked_simulator(game)
+    settings, tol = checked_options(game, method, options), real_number("tol", tol, 0, ends="()")
+    steps = LEARNERS[method].steps if steps is None else whole_number("steps", steps, 1000)
+    box, nodes = game.state_space, None
+    if isinstance(box, Box):
+        if size(box) > 3:
+            raise ValueError(f"state_space has {size(box)} dimensions; at most 3 are supported.")
+        grid = grid_shape(201 if grid is None and size(box) == 1 else grid, size(box))
+        nodes = Grid.on(box, grid)
+    model = build_model(game, grid) if isinstance(game, Game) else None
+    unlabelled = np.arange(size(box), dtype=float)[:, None]
+    sampler = Sampler(
+        GameSimulator(game) if isinstance(game, Game) else game,
+        model.points if model else unlabelled if nodes is None else nodes.points,
+        nodes,
+        steps,
+        np.random.default_rng(checked_seed(seed)),
+        progress and (lambda used: progress(used, steps)),
+    )
+    record = Record(method, {"steps": steps, "seed": seed, "tol": tol} | asdict(settings))
+    if isinstance(settings, Deep) and game.discount == 1:
+        record.note(f"The discount {settings.stand_in_discount} stood in for the average cost.")
+
+    latest: tuple[Iterate, Score | None] | None = None
+    with _logger(tensorboard) as log, closing(LEARNERS[method].iterates(sampler, settings)) as run:
+        try:
+            for count, iterate in enumerate(run, 1):
+                latest = iterate, model and score(model, iterate.choice, iterate.mu)
+                record.add(count, *latest)
+                log(record.history[-1])
+        except KeyboardInterrupt:
+            if latest is None or not record.history:
+                raise
+            record.note(INTERRUPTED)
+            warnings.warn(INTERRUPTED, stacklevel=2)
+    if latest is None:
+        raise ValueError(f"steps={steps:,} is too few for one round of {method}. Raise it.")
+    iterate, found = latest
+    if model and found:
+        return record.solution(model, found, shortfall(model, found, tol) <= 1, iterate.q)
+    law = trusted_measure(sampler.points, iterate.mu)
+    return Solution(
+        policy=TablePolicy(
+            iterate.choice.weights, menu=iterate.choice.menu, grid=nodes, mean_field=law
+        ),
+        mean_field=law,
+        q=iterate.q,
+        cost=math.nan,
+        exploitability=math.nan,
+        stationarity_error=math.nan,
+        kind="unknown",
+        converged=False,
+        game=type(game).__name__,
+        parameters={},
+        discount=sampler.discount,
+        **record.fields(),
+    )
+
+
+@contextmanager
+def _logger(folder: str | os.PathLike[str] | None) -> Iterator[Callable[[Step], None]]:
+    if folder is None:
+        yield lambda step: None
+        return
+    try:
+        from tensorboard.summary import Writer
+    except ImportError as error:
+        raise missing_extra("Logging to TensorBoard", "deep") from error
+
+    def log(step: Step) -> None:
+        writer.add_scalar("checkpoint", step.iteration, step.samples)
+        for name in ("exploitability", "stationarity_error"):
+            if not math.isnan(getattr(step, name)):
+                writer.add_scalar(name, getattr(step, name), step.samples)
+        writer.flush()
+
+    with closing(Writer(os.fspath(folder))) as writer:
+        yield log

@@ -1,0 +1,73 @@
+"""The default learner: sampled players share one Q and follow a mirror-descent policy.
+
+The policy is the softmin of the sum of past Q-functions, so it can settle on a mixture, which a
+greedy policy cannot. Its step shrinks as the players' regrets add up, as in AdaGrad. Q bootstraps
+on that policy, since a minimum over noisy tied actions is biased and would move the mixture. A few
+probes take random actions in random states to keep all of Q fresh; they are not part of μ.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from agents.learning.parts import Average, QTable, Settings, Spread, tabular_result, within
+from agents.learning.sampler import Sampler
+from agents.mdp import softmin
+from agents.record import Iterate
+from mfg_env.policies import Choice
+
+#: How many more steps like the present one the policy anticipates, which damps oscillations.
+_OPTIMISM = 10
+#: No action's log-odds fall further behind than this, so that it can come back.
+_LAG = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class QLearning(Settings):
+    #: The population; by default 1,000, or fewer if that would leave under 1,000 steps of it.
+    players: int | None = None
+    #: Probes a step, as a share of the players.
+    probes: float = 0.25
+    #: The step of Q for each sampled transition.
+    learning_rate: float = field(default=0.1, metadata=within(0, 1, "(]"))
+    #: The first step of the policy, in units of one over the spread of the costs.
+    step_size: float = 0.3
+    #: After this many steps the players are drawn afresh from μ; None for never.
+    episode_steps: int | None = None
+
+
+def q_learning(sampler: Sampler, settings: QLearning) -> Iterator[Iterate]:
+    players = settings.players or int(np.clip(sampler.budget // 1250, 8, 1000))
+    probes = max(round(settings.probes * players), 1)
+    q, average, spread = QTable(sampler), Average(sampler), Spread()
+    lags, table = np.zeros((2, sampler.n_states, sampler.n_actions))
+    states, step, churn = sampler.reset(players), 0, 0.0
+    mu = seen = sampler.histogram(states)
+    while sampler.left >= players + probes:
+        law, step = sampler.measure(mu), step + 1
+        allowed = sampler.allowed(law)
+        values = q.masked(allowed)
+        regrets = (values - values.min(axis=1, keepdims=True)) / spread.value
+        finite = regrets if allowed is None else np.where(allowed, regrets, 0)
+        churn += float(mu @ (table * finite).sum(axis=1)) ** 2
+        rate = settings.step_size / (1 + 10 * churn) ** 0.5
+        lags += rate * finite
+        lags = np.minimum(lags - lags.min(axis=1, keepdims=True), _LAG)
+        table = softmin(lags + _OPTIMISM * rate * regrets, 1.0)[0]
+
+        probed, tried = sampler.probes(probes, allowed)
+        everyone = np.concatenate([states, probed])
+        actions = np.concatenate([sampler.act(Choice(table), states), tried])
+        moved, costs = outcome = sampler.step(everyone, actions, law)
+        q.update(everyone, actions, outcome, allowed, q.rate(settings.learning_rate), table)
+        if step % 8 == 1:
+            spread.add(costs[players:])
+        average.add(seen, table)
+        states = moved[:players]
+        seen = sampler.histogram(states)
+        mu = (mu + seen) / 2
+        if settings.episode_steps and step % settings.episode_steps == 0:
+            states = sampler.draw(mu, players)
+        if sampler.due(players + probes):
+            yield tabular_result(sampler, average, q)

@@ -1,0 +1,53 @@
+"""Two-timescale Q-learning (Angiuli, Fouque and Laurière, arXiv:2006.13912).
+
+Q and μ are updated from the same transitions of an ε-greedy player. μ moves more slowly than Q,
+so Q sees it as frozen, and the limit is the game's equilibrium rather than the planner's optimum.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from agents.learning.parts import Average, QTable, Settings, permitted, tabular_result, within
+from agents.learning.sampler import Sampler
+from agents.record import Iterate
+from mfg_env.policies import Choice
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoTimescale(Settings):
+    #: Paths that feed the same Q and μ. 1 is the published form; more are faster for a transition.
+    players: int = 32
+    #: A pair's step in Q is its number of visits to the power −q_decay.
+    q_decay: float = field(default=0.55, metadata=within(0.5, 1, "(]"))
+    #: The step in μ is the number of transitions to the power −mean_field_decay.
+    mean_field_decay: float = field(default=0.85, metadata=within(0.5, 1, "(]"))
+    #: The chance of a random action at first; it falls to a tenth of that.
+    exploration: float = field(default=0.15, metadata=within(0, 1, "(]"))
+    #: After this many steps the players are drawn afresh from μ; None for never.
+    episode_steps: int | None = None
+
+
+def two_timescale(sampler: Sampler, settings: TwoTimescale) -> Iterator[Iterate]:
+    players, q, average = settings.players, QTable(sampler), Average(sampler)
+    states, identity = sampler.reset(players), np.eye(sampler.n_actions)
+    mu, step = sampler.histogram(states), 0
+    while sampler.left >= players:
+        law, step = sampler.measure(mu), step + 1
+        allowed = sampler.allowed(law)
+        greedy = identity[q.masked(allowed).argmin(axis=1)]
+        chance = settings.exploration / (1 + 9 * sampler.used / sampler.budget)
+        table = (1 - chance) * greedy + chance * permitted(np.ones(greedy.shape), allowed)
+        actions = sampler.act(Choice(table), states)
+        outcome = sampler.step(states, actions, law)
+        q.update(states, actions, outcome, allowed, (1 + q.visits) ** -settings.q_decay)
+        seen, states = sampler.histogram(states), outcome[0]
+        average.add(seen, greedy)
+        mu = mu + (1 - (1 - (1 + sampler.used) ** -settings.mean_field_decay) ** players) * (
+            seen - mu
+        )
+        if settings.episode_steps and step % settings.episode_steps == 0:
+            states = sampler.draw(mu, players)
+        if sampler.due(players):
+            yield tabular_result(sampler, average, q)

@@ -1,0 +1,152 @@
+"""Stable-Baselines3 vector environments. Importing this module loads torch."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Space
+
+from agents.learning.parts import Spread
+from agents.learning.sampler import Sampler
+from mfg_env.checks import Array, missing_extra
+from mfg_env.envs.base import own_copy
+from mfg_env.envs.players import NPlayerEnv
+from mfg_env.game import size
+
+try:
+    from stable_baselines3.common.vec_env import VecEnv
+except ImportError as error:
+    raise missing_extra("Stable-Baselines3", "deep") from error
+
+
+class _Lockstep(VecEnv):
+    """Copies that are truncated together and never terminate."""
+
+    render_mode: str | None = None
+
+    def __init__(self, n: int, observed: Space[Any], actions: Space[Any], subject: object) -> None:
+        self._subject, self._actions = subject, np.empty(0)
+        super().__init__(n, observed, actions)
+
+    @abstractmethod
+    def _move(self, actions: Array) -> tuple[Array, Array, bool, list[dict[str, Any]]]:
+        """Observations, rewards, whether the episode is over, and infos."""
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> tuple[Any, Array, Array, list[dict[str, Any]]]:
+        observations, rewards, over, infos = self._move(self._actions)
+        for info in infos:
+            info["TimeLimit.truncated"] = over
+        if over:
+            for info, last in zip(infos, observations, strict=True):
+                info["terminal_observation"] = last
+        following = self.reset() if over else observations
+        return following, rewards.astype(np.float32), np.full(self.num_envs, over), infos
+
+    def close(self) -> None:
+        """Nothing is held open."""
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(self._subject, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        setattr(self._subject, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: Any = None, **keys: Any
+    ) -> list[Any]:
+        result = getattr(self._subject, method_name)(*args, **keys)
+        return [result for _ in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+
+class SharedPolicyVecEnv(_Lockstep):
+    """An ``NPlayerEnv`` as a Stable-Baselines3 ``VecEnv`` with one copy a player, for self-play.
+
+    At the time limit it sets ``TimeLimit.truncated`` and ``terminal_observation``, so algorithms
+    bootstrap. ``seed`` takes effect at the next reset. Attributes and methods are the one
+    environment's.
+    """
+
+    def __init__(self, env: NPlayerEnv) -> None:
+        if not isinstance(env, NPlayerEnv):
+            raise TypeError(
+                f"env must be an NPlayerEnv, such as NPlayerEnv(game, 100); got {env!r}."
+            )
+        self._env, self._players = env, env.possible_agents
+        spaces = env.observation_space(self._players[0]), env.action_space(self._players[0])
+        super().__init__(len(self._players), *spaces, env)
+
+    def reset(self) -> Array:
+        observations, infos = self._env.reset(self._seeds[0], self._options[0])
+        self._reset_seeds()
+        self._reset_options()
+        self.reset_infos = list(infos.values())
+        return np.array(list(observations.values()))
+
+    def _move(self, actions: Array) -> tuple[Array, Array, bool, list[dict[str, Any]]]:
+        seen, rewards, _, _, infos = self._env.step(dict(zip(self._players, actions, strict=True)))
+        over = not self._env.agents
+        return np.array([*seen.values()]), np.array([*rewards.values()]), over, [*infos.values()]
+
+    def get_images(self) -> Sequence[Array | None]:
+        return [self._env.render() if self.render_mode == "rgb_array" else None]
+
+
+class BestResponseVecEnv(_Lockstep):
+    """Players against a frozen μ, with states, actions and rewards of unit size.
+
+    Half start from μ and half anywhere. A forbidden action is played as the first allowed one.
+    """
+
+    def __init__(self, sampler: Sampler, n: int, episode_steps: int, spread: Spread) -> None:
+        self._sampler, self._limit, self._steps = sampler, episode_steps, 0
+        self.centre, self.scale = spread.mean, spread.value
+        self._states = np.empty(0)
+        spaces = (_unit(sampler.state_space), _unit(sampler.action_space))
+        super().__init__(n, *spaces, self)
+
+    def face(self, mu: Array) -> None:
+        """Play against another μ."""
+        self._law = self._sampler.measure(mu)
+        self.allowed = self._sampler.allowed(self._law)
+
+    def observed(self, states: Array) -> Array:
+        if not isinstance(box := self._sampler.state_space, Box):
+            return states
+        return np.asarray(2 * (states - box.low) / (box.high - box.low) - 1, dtype=np.float32)
+
+    def real(self, actions: Array) -> Array:
+        """Box actions in the game's own units."""
+        box = self._sampler.action_space
+        spanned = box.low + (actions.astype(float) + 1) / 2 * (box.high - box.low)
+        return np.asarray(spanned.clip(box.low, box.high))
+
+    def reset(self) -> Array:
+        sampler, half = self._sampler, self.num_envs // 2
+        anywhere = sampler.anywhere(sampler.state_space, half)
+        self._states = np.concatenate(
+            [sampler.draw(self._law.weights, self.num_envs - half), anywhere]
+        )
+        self._steps = 0
+        return self.observed(self._states)
+
+    def _move(self, actions: Array) -> tuple[Array, Array, bool, list[dict[str, Any]]]:
+        if isinstance(self.action_space, Box):
+            actions = self.real(actions)
+        elif self.allowed is not None:
+            mask = self.allowed[self._states]
+            actions = np.where(mask[np.arange(len(mask)), actions], actions, mask.argmax(axis=1))
+        self._states, costs = self._sampler.step(self._states, actions, self._law)
+        self._steps += 1
+        rewards, over = (self.centre - costs) / self.scale, self._steps >= self._limit
+        return self.observed(self._states), rewards, over, [{} for _ in costs]
+
+
+def _unit(space: Space[Any]) -> Space[Any]:
+    return Box(-1.0, 1.0, (size(space),)) if isinstance(space, Box) else own_copy(space)
