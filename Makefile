@@ -5,8 +5,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 .PHONY: demo test format benchmark
 
 demo: .venv/core.stamp
-	$(BIN)/mfg solve malware --plot results/malware.png
-	$(BIN)/mfg simulate malware --players 1000
+	$(BIN)/mfg solve malware
+	$(BIN)/mfg study quickstart
 
 test: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -41,23 +41,32 @@ def builder(name: str) -> Callable[..., Game]:
     return function
 
 
+def _named(function: Callable[..., Any]) -> tuple[dict[str, inspect.Parameter], bool]:
+    """A function's named parameters, and whether it takes any others."""
+    every = inspect.signature(function).parameters
+    named = {k: p for k, p in every.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    return named, any(p.kind is p.VAR_KEYWORD for p in every.values())
+
+
+def checked_argument(name: str, function: Callable[..., Any], key: str, value: Any) -> Any:
+    """One parameter of a game, checked by name and by annotated type. All games have a discount."""
+    named, open_ended = _named(function)
+    if not open_ended:
+        one_of(f"parameter of {name}", key, dict.fromkeys([*named, "discount"]))
+    annotation = named[key].annotation if key in named else None
+    if key == "discount" and not (value is None and key in named and named[key].default is None):
+        return checked_discount(value)
+    if annotation is int:
+        return whole_number(key, value, -(2**63))
+    return real_number(key, value) if annotation is float else value
+
+
 def arguments(name: str, function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
-    """The function's defaults overlaid with ``given``, checked by name and by annotated type."""
-    signature = inspect.signature(function).parameters
-    named = {k: p for k, p in signature.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
-    open_ended = any(p.kind is p.VAR_KEYWORD for p in signature.values())
+    """The function's defaults overlaid with those of ``given`` that it takes."""
+    named, open_ended = _named(function)
     values = {key: p.default for key, p in named.items() if p.default is not p.empty}
-    for key, value in given.items():
-        if not open_ended:
-            one_of(f"parameter of {name}", key, named)
-        annotation = named[key].annotation if key in named else None
-        if key == "discount" and value is not None:
-            value = checked_discount(value)
-        elif annotation is int:
-            value = whole_number(key, value, -(2**63))
-        elif annotation is float:
-            value = real_number(key, value)
-        values[key] = value
+    checked = {key: checked_argument(name, function, key, value) for key, value in given.items()}
+    values |= {key: value for key, value in checked.items() if open_ended or key in named}
     if missing := [key for key in named if key not in values]:
         raise ValueError(f"{name} needs a value for {', '.join(missing)}.")
     return values

@@ -124,6 +124,14 @@ class Game(ABC):
         """What an informed player sees of a law: its weights, or its means and variances."""
         return law.weights if self._finite else np.concatenate([law.mean(), law.var()])
 
+    def _with_discount(self, discount: float) -> Self:
+        """A shallow copy. Constants that were proved for another discount are dropped."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), discount=checked_discount(discount))
+        if other.discount != self.discount:
+            other.assumptions = None
+        return other
+
     def _state_name(self, state: int) -> str:
         return f"state {state}" + (f" ({self.labels[state]})" if self.labels else "")
 

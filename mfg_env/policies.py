@@ -82,6 +82,12 @@ class Policy(ABC):
         return (actions[0, ...] if single else actions), None
 
 
+def mean_action(policy: Policy, states: Array) -> Array:
+    """A row for each state: the probabilities of Discrete actions, or the mean Box action."""
+    weights, menu = policy._choice(states)
+    return weights if menu is None else np.einsum("sk,skm->sm", weights, menu)
+
+
 def as_batch(observation: ArrayLike, space: object) -> tuple[Array, bool]:
     """One member of a space, or several, as a checked batch; and whether it was one."""
     array = np.asarray(observation)

@@ -58,20 +58,23 @@ LEARNERS = {
 }
 
 
-def checked_options(game: Game | Simulator, method: str, options: dict[str, Any]) -> Settings:
-    """The method's settings, if it can learn this game."""
+def checked_options(
+    game: Game | Simulator | None, method: str, options: dict[str, Any], also: tuple[str, ...] = ()
+) -> Settings:
+    """The method's settings, if it can learn the game. Errors list the names in ``also`` too."""
     learner = LEARNERS[one_of("method", method, LEARNERS)]
-    states, actions = type(game.state_space).__name__, type(game.action_space).__name__
-    able = [
-        name for name, its in LEARNERS.items() if states in its.states and actions in its.actions
-    ]
-    if method not in able:
-        raise ValueError(
-            f"{method} cannot learn a game with {states} states and {actions} actions. "
-            f"Use one of: {', '.join(able)}."
-        )
+    if game is not None:
+        states, actions = type(game.state_space).__name__, type(game.action_space).__name__
+        able = [k for k, its in LEARNERS.items() if states in its.states and actions in its.actions]
+        if method not in able:
+            raise ValueError(
+                f"{method} cannot learn a game with {states} states and {actions} actions. "
+                f"Use one of: {', '.join(able)}."
+            )
     for name in options:
-        one_of(f"option of {method}", name, (field.name for field in fields(learner.settings)))
+        one_of(
+            f"option of {method}", name, [*(its.name for its in fields(learner.settings)), *also]
+        )
     return learner.settings(**options)
 
 

@@ -113,8 +113,11 @@ def solve(
     return solution
 
 
-def checked_settings(game: Game, method: str, given: dict[str, Any]) -> dict[str, Any]:
-    """The method's defaults overlaid with the options that are not None."""
+def checked_settings(game: Game | None, method: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The method's defaults overlaid with the options that are not None.
+
+    Without a game, each option is only checked on its own.
+    """
     entry = METHODS[one_of("method", method, METHODS)]
     settings = {"tol": 1e-9, "max_iter": entry.max_iter} | entry.options
     for name, value in given.items():
@@ -130,6 +133,8 @@ def checked_settings(game: Game, method: str, given: dict[str, Any]) -> dict[str
         elif name != "initial_q":
             value = real_number(name, value, 0, ends="[)" if name == "temperature" else "()")
         settings[name] = value
+    if game is None:
+        return settings
     if method == "regularised" and not settings["temperature"]:
         raise ValueError("The method 'regularised' needs a temperature above 0.")
     if has_box_actions(game) and (not entry.box_actions or settings.get("temperature")):

@@ -67,14 +67,20 @@ def nash_gap(
             return gap
         if fits(game, n):
             return joint_gap(question, game, table, progress)
-        if method == "exact":
-            states = joint_size(game, n)
-            count = f"{states:,}" if states < 10**12 else f"about 1e{math.log10(states):.0f}"
-            raise ValueError(
-                f"The exact gap for n_players={n:,} needs {count} joint states with "
-                f"{game.n_actions} actions each, and the limit is {MAX_STATES:,} (less with many "
-                "actions). Use method='monte_carlo', or fewer players."
-            )
     if method == "exact":
-        raise ValueError("Exact gaps need a FiniteGame. Use method='monte_carlo'.")
+        require_exact(game, n)
     return sampled_gap(question, precision, seed, progress)
+
+
+def require_exact(game: Game, n_players: int) -> None:
+    """Refuse a game whose informed deviator's MDP is not finite, or is too large."""
+    if not isinstance(game, FiniteGame):
+        raise ValueError("Exact gaps need a FiniteGame. Use method='monte_carlo'.")
+    if not fits(game, n_players):
+        states = joint_size(game, n_players)
+        count = f"{states:,}" if states < 10**12 else f"about 1e{math.log10(states):.0f}"
+        raise ValueError(
+            f"The exact gap for n_players={n_players:,} needs {count} joint states with "
+            f"{game.n_actions} actions each, and the limit is {MAX_STATES:,} (less with many "
+            "actions). Use method='monte_carlo', or fewer players."
+        )

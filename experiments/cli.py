@@ -1,0 +1,48 @@
+"""The ``mfg`` command. It exits with 1 if the work failed, 2 on bad input and 130 on Ctrl-C."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from agents import ConvergenceError
+from experiments.commands import batch, planning, playing
+from experiments.sources import explain
+
+app = typer.Typer(
+    help="Stationary mean-field games: equilibria, learners and finite-N Nash gaps.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for _command in (
+    *(planning.games, planning.solve, planning.equilibria, planning.check),
+    *(playing.train, playing.simulate, playing.gap, batch.study, batch.benchmark),
+):
+    app.command()(_command)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Run the command line, with one line in place of a traceback for bad input."""
+    for backend in ("PYTORCH", "JAX", "CUPY", "TENSORFLOW"):  # POT would import them all.
+        os.environ.setdefault(f"POT_BACKEND_DISABLE_{backend}", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # Consoles that lack Greek letters.
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app()
+    except ConvergenceError as error:
+        sys.exit(f"Error: {error}")
+    except Exception as error:
+        if (message := explain(error)) is None:
+            raise
+        print(f"Error: {message}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,155 @@
+"""The options that commands share, and what they do."""
+
+import json
+import math
+import os
+import sys
+import tomllib
+import warnings
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import agents
+from agents.storage import atomic, plain
+from experiments.display import progress_bar
+from experiments.sources import find_source
+from mfg_env import Game, list_games
+from mfg_env.checks import one_of
+
+GameName = Annotated[str, Argument(metavar="GAME", help="A catalogue name, or FILE.py:NAME.")]
+GameOrSaved = Annotated[
+    str, Argument(metavar="GAME", help="A catalogue name, FILE.py:NAME, or a saved solution.")
+]
+Sets = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter of the game.")
+]
+Discount = Annotated[float | None, Option(help="The discount, in (0, 1].")]
+Average = Annotated[bool, Option("--average", help="Use the long-run average cost.")]
+Nodes = Annotated[
+    str | None, Option(metavar="N[,N]", help="Nodes on each axis of continuous states.")
+]
+Seed = Annotated[int, Option(help="Seed of the random numbers.")]
+Saved = Annotated[
+    Path | None,
+    Option("--solution", metavar="FILE", help="Use this solution, not the equilibrium."),
+]
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw to a PNG, PDF or SVG file.")]
+OutSolution = Annotated[Path | None, Option(metavar="FILE", help="Save the solution.")]
+OutJson = Annotated[Path | None, Option(metavar="FILE", help="Save the result as JSON.")]
+
+
+def assignments(flag: str, texts: list[str] | None) -> dict[str, Any]:
+    """NAME=VALUE pairs. Values are read as in TOML, or else as text."""
+    values: dict[str, Any] = {}
+    for text in texts or []:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise ValueError(f"{flag} takes NAME=VALUE, got {text!r}.")
+        if name in values:
+            raise ValueError(f"{flag} gives {name} twice. Keep one.")
+        try:
+            values[name] = tomllib.loads(f"value = {value}")["value"]
+        except tomllib.TOMLDecodeError:
+            try:
+                values[name] = float(value)
+            except ValueError:
+                values[name] = {"True": True, "False": False, "None": None}.get(value, value)
+    return values
+
+
+def whole_numbers(flag: str, text: str) -> list[int]:
+    """Numbers between commas, such as 2,10,1e6."""
+    try:
+        values = [int(part) if part.strip().isdigit() else float(part) for part in text.split(",")]
+        if all(value % 1 == 0 and value >= 1 for value in values):
+            return [int(value) for value in values]
+    except ValueError:
+        pass
+    raise ValueError(f"{flag} takes whole numbers of at least 1 between commas, got {text!r}.")
+
+
+def grid_size(text: str | None) -> int | list[int] | None:
+    counts = None if text is None else whole_numbers("--grid", text)
+    return counts[0] if counts and len(counts) == 1 else counts
+
+
+def parameters(sets: list[str] | None, discount: float | None, average: bool) -> dict[str, Any]:
+    values = assignments("--set", sets)
+    if ("discount" in values) + (discount is not None) + average > 1:
+        raise ValueError("Give only one of --discount, --average and --set discount=.")
+    return values | (
+        {"discount": 1.0 if average else discount} if average or discount is not None else {}
+    )
+
+
+def game_and_solution(
+    name: str, values: dict[str, Any], saved: Path | None, grid: str | None
+) -> tuple[Game, agents.Solution]:
+    """A game with a saved solution, whose parameters are the defaults, or else with its equilibrium."""
+    if saved is None and name not in list_games() and not name.endswith(".py"):
+        if zipfile.is_zipfile(name) or (":" not in name[2:] and Path(name).suffix):
+            saved = Path(name)
+            name = agents.load(saved).game
+            if name not in list_games():
+                raise ValueError(
+                    f"{saved} is a solution of {name}, which is not in the catalogue. Name its "
+                    f"file too: FILE.py:NAME --solution {saved}"
+                )
+    source = find_source(name)
+    if saved is None:
+        game = source.build(values)
+        with progress_bar("Solving", open_ended=True) as progress:
+            return game, agents.solve(game, grid=grid_size(grid), progress=progress)
+    solution = agents.load(saved)
+    recorded = solution.parameters if solution.game == source.name else {}
+    game = source.build(recorded | {"discount": solution.discount} | values)
+    pair = game, solution.policy, solution.mean_field
+    now = agents.exploitability(*pair), agents.stationarity_error(*pair)
+    then = solution.exploitability, solution.stationarity_error
+    if not all(
+        math.isclose(a, b, rel_tol=1e-4, abs_tol=1e-7) for a, b in zip(now, then, strict=True)
+    ):
+        warnings.warn(
+            f"{saved} was not saved for this very game: here its exploitability is {now[0]:.3g} "
+            f"and its stationarity error {now[1]:.3g}.",
+            stacklevel=1,
+        )
+    return game, solution
+
+
+def check_outputs(plot: Path | None, out: Path | None) -> None:
+    """Refuse files that cannot be written before any work is done."""
+    if plot is not None:
+        one_of("picture format", plot.suffix.lower(), (".png", ".pdf", ".svg"))
+    if plot is not None and out is not None and plot.resolve() == out.resolve():
+        raise ValueError("--plot and --out name the same file. Give each its own.")
+    for path in filter(None, (plot, out)):
+        folder = next(parent for parent in path.resolve().parents if parent.exists())
+        if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise ValueError(f"Cannot write {path}. Give a file name in a writable folder.")
+
+
+def report(
+    text: str,
+    data: Any,
+    as_json: bool,
+    out: Path | None = None,
+    plot: Path | None = None,
+    draw: Callable[[], Any] | None = None,
+) -> None:
+    """Print a result, save it as JSON, and draw it."""
+    document = json.dumps(plain(data), allow_nan=False) if as_json or out else ""
+    if out is not None:
+        with atomic(out) as file:
+            file.write(document.encode())
+    print(document if as_json else text)
+    if plot is not None and draw is not None:
+        from experiments.plots.style import save
+
+        save(draw(), plot)
+        print(f"Plot: {plot}", file=sys.stderr)

@@ -1,0 +1,195 @@
+"""The commands that read a game's model: games, solve, equilibria and check."""
+
+import inspect
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+import agents
+from agents.planning.solve import METHODS
+from experiments import display
+from experiments.commands import options as o
+from experiments.sources import find_source
+from mfg_env import Game, list_games
+from mfg_env.catalogue import arguments, builder
+from mfg_env.envs.registration import environment_id
+
+
+def games(as_json: o.AsJson = False) -> None:
+    """List the catalogue."""
+    entries: list[dict[str, Any]] = [
+        {
+            "name": name,
+            "description": (inspect.getdoc(builder(name)) or "").splitlines()[0],
+            "parameters": arguments(name, builder(name), {}),
+            "environment": environment_id(name),
+        }
+        for name in list_games()
+    ]
+    rows = []
+    for entry in entries:
+        defaults = " ".join(f"{key}={value}" for key, value in entry["parameters"].items())
+        rows += [(entry["name"], entry["description"]), ("", defaults)]
+    o.report(display.table(rows), entries, as_json)
+
+
+def show_solution(
+    game: Game,
+    solution: agents.Solution,
+    as_json: bool,
+    out: Path | None,
+    plot: Path | None,
+    more: tuple[str, dict[str, Any]] = ("", {}),
+) -> None:
+    """Save, print and draw a solution."""
+
+    def draw() -> Any:
+        from experiments.plots.solutions import solution_figure
+
+        return solution_figure(game, solution)
+
+    if out is not None:
+        solution.save(out)
+    text, data = display.describe(game, solution), display.summary(solution) if as_json else {}
+    o.report(text + more[0], data | more[1], as_json, None, plot, draw)
+
+
+def solve(
+    game: o.GameName,
+    method: Annotated[str, Option(help=f"One of {', '.join(METHODS)}.")] = "auto",
+    sets: o.Sets = None,
+    discount: o.Discount = None,
+    average: o.Average = False,
+    tol: Annotated[float, Option(help="Tolerance on both errors.")] = 1e-9,
+    max_iter: Annotated[int | None, Option(help="The most iterations.")] = None,
+    damping: Annotated[float | None, Option(help="Share of the old mean field kept.")] = None,
+    temperature: Annotated[float | None, Option(help="Of the softmin policy.")] = None,
+    step_size: Annotated[float | None, Option(help="For mirror descent.")] = None,
+    grid: o.Nodes = None,
+    grid_error: Annotated[bool, Option("--grid-error", help="Estimate it by refinement.")] = False,
+    as_json: o.AsJson = False,
+    plot: o.Plot = None,
+    out: o.OutSolution = None,
+) -> None:
+    """Find an equilibrium, and print it with its exploitability and stationarity error."""
+    o.check_outputs(plot, out)
+    built, failure = find_source(game).build(o.parameters(sets, discount, average)), None
+    if grid_error and built._finite:
+        raise ValueError(f"{built.name} is solved without a grid. Leave --grid-error out.")
+    with display.progress_bar("Solving", open_ended=True) as progress:
+        try:
+            solution = agents.solve(
+                built,
+                method=method,
+                tol=tol,
+                max_iter=max_iter,
+                damping=damping,
+                temperature=temperature,
+                step_size=step_size,
+                grid=o.grid_size(grid),
+                progress=progress,
+            )
+        except agents.ConvergenceError as error:
+            solution, failure = error.solution, str(error).partition(" strict=False")[0]
+    more: tuple[str, dict[str, Any]] = ("", {})
+    if grid_error and failure is None:
+        if out is not None:
+            solution.save(out)
+        estimates = {
+            k: v for k, v in vars(agents.grid_error(built, solution)).items() if k != "finer"
+        }
+        rows = [(f"  {name}", display.numbers(value, 2)) for name, value in estimates.items()]
+        more = f"\nThe grid's error, estimated:\n{display.table(rows)}", {"grid_error": estimates}
+    show_solution(built, solution, as_json, out, plot, more)
+    if failure is not None:
+        raise agents.ConvergenceError(failure, solution)
+
+
+def equilibria(
+    game: o.GameName,
+    starts: Annotated[int, Option(help="How many solves to run.")] = 24,
+    sets: o.Sets = None,
+    discount: o.Discount = None,
+    average: o.Average = False,
+    grid: o.Nodes = None,
+    seed: o.Seed = 0,
+    as_json: o.AsJson = False,
+    plot: o.Plot = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Save as FILE-1, FILE-2, ...")] = None,
+) -> None:
+    """Search from many starts, and list the distinct equilibria found."""
+    o.check_outputs(plot, out)
+    built = find_source(game).build(o.parameters(sets, discount, average))
+    with display.progress_bar("Searching") as progress:
+        found = agents.find_equilibria(
+            built, starts=starts, seed=seed, grid=o.grid_size(grid), progress=progress
+        )
+    for number, solution in enumerate(found, 1):
+        if out is not None:
+            solution.save(out.with_stem(f"{out.stem}-{number}"))
+
+    def draw() -> Any:
+        from experiments.plots.solutions import pairs_figure
+
+        return pairs_figure(built, {f"equilibrium {i}": one for i, one in enumerate(found, 1)})
+
+    texts = [f"Equilibrium {i}: {display.describe(built, one)}\n" for i, one in enumerate(found, 1)]
+    texts.append(f"{len(found)} found from {starts} starts. There may be others.")
+    data = [display.summary(one) for one in found]
+    o.report("\n".join(texts), data, as_json, None, plot if found else None, draw)
+    if not found:
+        raise Exit(1)
+
+
+def check(
+    game: o.GameName,
+    sets: o.Sets = None,
+    discount: o.Discount = None,
+    average: o.Average = False,
+    tol: Annotated[float, Option(help="The distance to count iterations for.")] = 1e-8,
+    seed: o.Seed = 0,
+    as_json: o.AsJson = False,
+    plot: o.Plot = None,
+    out: o.OutJson = None,
+) -> None:
+    """Say whether the convergence theorem for value iteration applies, and what it promises."""
+    o.check_outputs(plot, out)
+    built = find_source(game).build(o.parameters(sets, discount, average))
+    found, symbol = agents.guarantee(built, seed=seed), "κ" if built.discount == 1 else "k"
+    constants = {name: value for name, value in vars(found.constants).items() if name != "weight"}
+    declared, bounds = found.kind == "declared", {}
+    origin = (
+        "as the game declares them" if declared else "ESTIMATED by sampling, which is not a proof"
+    )
+    lines = [display.heading(built), f"Constants, {origin}:"]
+    values = [(f"  {k}", display.numbers(v, 4)) for k, v in constants.items() if v is not None]
+    lines.append(display.table(values))
+    for name, terms in (("Q", found.q_terms), ("μ", found.mu_terms)):
+        lines.append(f"Branch for {name}: {sum(terms.values()):.6g}")
+        lines.append(
+            display.table([(f"  {term}", f"{value:.4g}") for term, value in terms.items()])
+        )
+    lines.append(f"{symbol} = {found.modulus:.6g}")
+    if found.applies:
+        bounds = {"iterations": found.iterations(tol), "error_per_step": found.error_bound(1)}
+        lines += [
+            "The theorem applies." if declared else "The theorem applies if these estimates hold.",
+            f"From Q = 0, {bounds['iterations']} iterations come within {tol:g} of the fixed point.",
+            f"After a step of length d, the error is at most {bounds['error_per_step']:.4g} d.",
+        ]
+    else:
+        lines += [
+            "The theorem does not apply.",
+            *found.reasons,
+            "The default solver needs none of it.",
+        ]
+
+    def draw() -> Any:
+        from experiments.plots.convergence import contraction_figure
+
+        run = agents.solve(built, method="value_iteration", strict=False, max_iter=200, tol=1e-12)
+        return contraction_figure(built, run, found)
+
+    data = vars(found) | {"constants": constants, "applies": found.applies} | bounds
+    o.report("\n".join(lines), data, as_json, out, plot, draw)

@@ -1,0 +1,209 @@
+"""The commands that sample players: train, simulate and gap."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Exit, Option
+
+import agents
+import mfg_env
+from agents.evaluation.gaps.nash_gap import DEVIATORS, GAP_METHODS
+from agents.learning.learn import INTERRUPTED, LEARNERS, checked_options
+from experiments import display
+from experiments.commands import options as o
+from experiments.commands.planning import show_solution
+from experiments.gap_rows import gap_row, gap_slope
+from experiments.sources import find_source
+from mfg_env.checks import one_of
+
+
+def train(
+    game: o.GameName,
+    method: Annotated[str, Option(help=f"One of {', '.join(LEARNERS)}.")] = "q_learning",
+    steps: Annotated[str | None, Option(metavar="N", help="Transitions to sample.")] = None,
+    option: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="A setting of the method.")
+    ] = None,
+    sets: o.Sets = None,
+    discount: o.Discount = None,
+    average: o.Average = False,
+    grid: o.Nodes = None,
+    seed: o.Seed = 0,
+    tensorboard: Annotated[Path | None, Option(metavar="FOLDER", help="Log the curve.")] = None,
+    as_json: o.AsJson = False,
+    plot: o.Plot = None,
+    out: o.OutSolution = None,
+) -> None:
+    """Learn an equilibrium from samples alone. Ctrl-C keeps the result so far."""
+    o.check_outputs(plot, out)
+    built = find_source(game).build(o.parameters(sets, discount, average))
+    settings = o.assignments("--option", option)
+    checked_options(built, method, settings)
+    with display.progress_bar("Learning") as progress:
+        solution = agents.learn(
+            built,
+            method=method,
+            steps=None if steps is None else _one_number("--steps", steps),
+            seed=seed,
+            grid=o.grid_size(grid),
+            progress=progress,
+            tensorboard=tensorboard,
+            **settings,
+        )
+    show_solution(built, solution, as_json, out, plot)
+    if INTERRUPTED in solution.notes:
+        raise Exit(130)
+
+
+def _one_number(flag: str, text: str) -> int:
+    if len(values := o.whole_numbers(flag, text)) > 1:
+        raise ValueError(f"{flag} takes one number, without commas; got {text!r}.")
+    return values[0]
+
+
+def simulate(
+    game: o.GameOrSaved,
+    players: Annotated[str, Option(metavar="N", help="How many play.")] = "1000",
+    steps: Annotated[int, Option(help="Steps of each run.")] = 200,
+    replications: Annotated[int | None, Option(help="Independent runs; 8 by default.")] = None,
+    solution: o.Saved = None,
+    sets: o.Sets = None,
+    discount: o.Discount = None,
+    average: o.Average = False,
+    grid: o.Nodes = None,
+    seed: o.Seed = 0,
+    as_json: o.AsJson = False,
+    plot: o.Plot = None,
+    out: o.OutJson = None,
+) -> None:
+    """Let N players follow the equilibrium policy, and compare them with the mean field."""
+    o.check_outputs(plot, out)
+    n = _one_number("--players", players)
+    built, used = o.game_and_solution(game, o.parameters(sets, discount, average), solution, grid)
+    with display.progress_bar("Simulating") as progress:
+        run = mfg_env.simulate(
+            built,
+            used.policy,
+            n,
+            steps=steps,
+            replications=replications,
+            seed=seed,
+            progress=progress,
+        )
+    law, runs = used.mean_field, len(run.costs)
+    if law.points.shape[1] == 1 or len(law) <= 30:
+        times, distances = np.arange(steps + 1), run.distances
+    else:  # Beyond a line each W1 is a linear programme.
+        times = np.unique(np.linspace(0, steps, 6).astype(int))
+        distances = np.array([[built.distance(run.measure(t), law) for t in times]])
+    what = "cost a step" if built.discount == 1 else f"cost over {steps} steps"
+    error = f" ± {run.cost_error:.2g} (standard error)" if runs > 1 else ""
+    facts = [
+        ("players", f"{n:,}, in {runs} run(s) of {steps} steps"),
+        (
+            "policy",
+            f"{used.method}: exploitability {used.exploitability:.1e}, stationarity error {used.stationarity_error:.1e}",
+        ),
+        (what, f"{run.cost:.6g}{error}, an estimate"),
+        ("cost in the mean-field game", f"{used.cost:.6g}"),
+        (
+            "W1 from e_t to the mean field",
+            f"{distances.mean():.3g} on average, {distances[:, -1].mean():.3g} at the end",
+        ),
+    ]
+    data = {
+        **{"game": built.name, "parameters": built.parameters, "players": n, "steps": steps},
+        **{"replications": runs, "seed": seed, "kind": "estimate", "mean_field_cost": used.cost},
+        **{
+            name: getattr(run, name)
+            for name in ("cost", "cost_error", "step_costs", "step_cost_errors")
+        },
+        **{"distance_steps": times, "distances": distances.mean(axis=0)},
+    }
+
+    def draw() -> Any:
+        from experiments.plots.runs import run_figure
+
+        return run_figure(run, used, times, distances)
+
+    o.report(f"{display.heading(built)}\n{display.table(facts)}", data, as_json, out, plot, draw)
+
+
+def gap(
+    game: o.GameOrSaved,
+    players: Annotated[str, Option(metavar="N,N,...", help="Numbers of players.")] = "2,10,100",
+    deviator: Annotated[str, Option(help="informed, own_state or both.")] = "both",
+    method: Annotated[str, Option(help="auto, exact or monte_carlo.")] = "auto",
+    precision: Annotated[float | None, Option(help="Half-width wanted of intervals.")] = None,
+    solution: o.Saved = None,
+    sets: o.Sets = None,
+    discount: o.Discount = None,
+    average: o.Average = False,
+    grid: o.Nodes = None,
+    seed: o.Seed = 0,
+    as_json: o.AsJson = False,
+    plot: o.Plot = None,
+    out: o.OutJson = None,
+) -> None:
+    """Measure what one of N players gains by deviating from the equilibrium policy."""
+    o.check_outputs(plot, out)
+    counts = sorted(set(o.whole_numbers("--players", players)))
+    kinds = (
+        DEVIATORS if one_of("deviator", deviator, (*DEVIATORS, "both")) == "both" else [deviator]
+    )
+    one_of("method", method, GAP_METHODS)
+    built, used = o.game_and_solution(game, o.parameters(sets, discount, average), solution, grid)
+    rows = []
+    # The largest first, so that one that is refused costs no other work.
+    for n, kind in [(n, kind) for n in reversed(counts) for kind in kinds]:
+        with display.progress_bar(f"N = {n:,}, {kind}") as progress:
+            found = agents.nash_gap(
+                built,
+                used.policy,
+                n,
+                deviator=kind,
+                method=method,
+                precision=precision,
+                seed=seed,
+                progress=progress,
+            )
+        rows.append({"players": n, "deviator": kind} | gap_row(found))
+    series = {kind: [row for row in reversed(rows) if row["deviator"] == kind] for kind in kinds}
+    slopes = {kind: gap_slope(its) for kind, its in series.items()}
+    rows = [row for its in series.values() for row in its]
+
+    lines = [["deviator", "N", "gap", "kind", "95% interval", "cost"]]
+    for row in rows:
+        sampled = row["method"] == "monte_carlo"
+        lines.append(
+            [
+                row["deviator"],
+                f"{row['players']:,}",
+                f"{row['value']:.{3 if sampled else 10}g}",
+                row["kind"].replace("_", " "),
+                f"{row['low']:.3g} to {row['high']:.3g}" if sampled else "",
+                f"{row['cost']:.4g} ± {row['cost_error']:.1g}"
+                if sampled
+                else f"{row['cost']:.10g}",
+            ]
+        )
+    text = [display.heading(built), display.table(lines)]
+    text += [
+        f"Fitted slope, {kind}: gap ~ N^{slope:.2f}"
+        for kind, slope in slopes.items()
+        if slope is not None
+    ]
+    text += [
+        f"Note, N = {row['players']}, {row['deviator']}: {note}"
+        for row in rows
+        for note in row["notes"]
+    ]
+
+    def draw() -> Any:
+        from experiments.plots.gaps import gap_figure
+
+        return gap_figure(display.heading(built), series)
+
+    data = {"game": built.name, "parameters": built.parameters, "gaps": rows, "slopes": slopes}
+    o.report("\n".join(text), data, as_json, out, plot, draw)

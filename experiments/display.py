@@ -1,0 +1,125 @@
+"""Text for the terminal: tables, solutions and progress."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from agents import Solution
+from mfg_env import Game
+from mfg_env.game import has_box_actions, size
+from mfg_env.simulation import Progress
+
+_MAX_ROWS = 30
+
+
+def table(rows: Sequence[Sequence[object]]) -> str:
+    """Rows in left-aligned columns."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def criterion(discount: float) -> str:
+    return "average cost" if discount == 1 else f"discount {discount:g}"
+
+
+def heading(game: Game) -> str:
+    """The game with its parameters."""
+    values = [f"{key}={value}" for key, value in game.parameters.items() if key != "discount"]
+    return f"{game.name} ({', '.join([*values, criterion(game.discount)])})"
+
+
+def state_names(game: Game) -> list[str]:
+    """Labels, or else coordinates, or else numbers."""
+    if game.labels:
+        return list(game.labels)
+    return [", ".join(f"{value:.4g}" for value in point) for point in game._points]
+
+
+def action_names(game: Game) -> list[str]:
+    n = size(game.action_space)
+    if has_box_actions(game):
+        return ["action"] if n == 1 else [f"action[{i}]" for i in range(n)]
+    return list(game.action_labels or (f"action {i}" for i in range(n)))
+
+
+def numbers(values: Any, digits: int = 8) -> str:
+    return ", ".join(f"{value:.{digits}g}" for value in np.ravel(values))
+
+
+def describe(game: Game, solution: Solution) -> str:
+    """A solution as the commands print it."""
+    law, policy = solution.mean_field, np.asarray(solution.policy)
+    work = (
+        f"{solution.samples:,} samples"
+        if solution.samples
+        else f"{len(solution.history)} iterations"
+    )
+    verdict = "converged" if solution.converged else "NOT converged"
+    kind = {"exact": "exact", "gridded": "exact on the grid"}[solution.kind]
+    facts = [
+        ("method", f"{solution.method}: {verdict} (tol {solution.settings['tol']:g}), {work}"),
+        ("exploitability", f"{solution.exploitability:.1e} ({kind})"),
+        ("stationarity error", f"{solution.stationarity_error:.1e} ({kind})"),
+        ("cost", f"{solution.cost:.10g}"),
+    ]
+    if game.coordinates is not None or not game._finite:
+        facts += [("mean state", numbers(law.mean(), 10)), ("variance", numbers(law.var()))]
+    parts = [heading(game), table(facts), ""]
+
+    shown = np.arange(len(law))
+    if len(law) > _MAX_ROWS:
+        shown = np.unique(np.searchsorted(law.weights.cumsum(), np.linspace(0.005, 0.995, 12)))
+        parts.append(f"{len(shown)} of {len(law):,} states, evenly spaced in mass:")
+    names = state_names(game) if game._finite else [numbers(point, 4) for point in law.points]
+    if policy.shape[1] <= 8:
+        columns, cells = action_names(game), [[f"{p:.6f}" for p in policy[x]] for x in shown]
+    else:
+        columns = ["actions (probability)"]
+        likeliest = [[a for a in np.argsort(-policy[x])[:3] if policy[x, a] > 0] for x in shown]
+        cells = [
+            [", ".join(f"{a} ({policy[x, a]:.4g})" for a in actions)]
+            for x, actions in zip(shown, likeliest, strict=True)
+        ]
+    rows = [[names[x], f"{law[x]:.8f}", *row] for x, row in zip(shown, cells, strict=True)]
+    parts.append(table([["state", "mean field", *columns], *rows]))
+    return "\n".join(parts + [f"Note: {note}" for note in solution.notes])
+
+
+def summary(solution: Solution) -> dict[str, Any]:
+    """A solution for ``--json``."""
+    names = "game parameters discount method settings converged kind exploitability"
+    names += " stationarity_error cost period grid samples seconds notes"
+    law = solution.mean_field
+    return {name: getattr(solution, name) for name in names.split()} | {
+        "iterations": len(solution.history),
+        "mean": law.mean(),
+        "variance": law.var(),
+        "points": law.points,
+        "mean_field": law.weights,
+        "policy": np.asarray(solution.policy),
+    }
+
+
+@contextmanager
+def progress_bar(title: str, open_ended: bool = False) -> Iterator[Progress | None]:
+    """A bar on standard error, if that is a terminal. It is gone when the work is done."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    count = progress.TextColumn(
+        "{task.completed:,.0f}" + ("" if open_ended else " of {task.total}")
+    )
+    columns = progress.TextColumn(title), progress.BarColumn(), count, progress.TimeElapsedColumn()
+    console = Console(stderr=True)
+    with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(title, total=None if open_ended else 0)
+        yield lambda done, total: bar.update(
+            task, completed=done, total=None if open_ended else total
+        )

@@ -1,0 +1,31 @@
+"""Nash gaps as rows of plain values, and the power of N that they follow."""
+
+from typing import Any
+
+import numpy as np
+
+from agents import Gap
+
+
+def gap_row(gap: Gap) -> dict[str, Any]:
+    names = "value kind method cost cost_error upper_bound replications notes"
+    return {name: getattr(gap, name) for name in names.split()} | dict(
+        zip(("low", "high"), gap.interval, strict=True)
+    )
+
+
+def is_positive(row: dict[str, Any]) -> bool:
+    """Whether a gap is told apart from 0, which a log axis needs."""
+    return bool(row["low"] > 1e-12 * abs(row["cost"]))
+
+
+def gap_slope(rows: list[dict[str, Any]]) -> float | None:
+    """The least-squares slope of log gap on log N, over the three largest N with a positive gap.
+
+    Small N are left out because terms of higher order bend the curve there.
+    """
+    points = sorted((row["players"], row["value"]) for row in rows if is_positive(row))[-3:]
+    if len(points) < 2:
+        return None
+    x, y = np.log(np.array(points, dtype=float)).T
+    return float(np.polyfit(x, y, 1)[0])

@@ -1,0 +1,89 @@
+"""Errors against iterations or samples."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from agents import Guarantee, Solution
+from experiments.display import heading
+from experiments.plots.style import FLOOR, look, new_figure, text
+from mfg_env import Game
+from mfg_env.checks import Array
+
+ERRORS = ("exploitability", "stationarity_error")
+
+
+def curve(solution: Solution, error: str) -> tuple[Array, Array]:
+    """The samples or iterations at which an error was computed, and its values."""
+    steps = [step for step in solution.history if not math.isnan(step.exploitability)]
+    x = np.array([step.samples or step.iteration for step in steps])
+    return x, np.array([getattr(step, error) for step in steps]).clip(FLOOR)
+
+
+def _axes(axes: Axes, learner: bool, longest: float) -> None:
+    axes.set(xlabel="sampled transitions" if learner else "iteration", yscale="log")
+    if longest > 100:
+        axes.set_xscale("log")
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.grid(alpha=0.25)
+
+
+def draw_history(axes: Axes, solution: Solution) -> None:
+    for index, error in enumerate(ERRORS):
+        x, y = curve(solution, error)
+        axes.plot(x, y, label=error.replace("_", " "), markersize=3, **look(index))
+    _axes(axes, solution.samples > 0, x[-1])
+    axes.legend(fontsize=8, frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+
+
+def curves_figure(title: str, runs: dict[str, list[Solution]], order: list[str]) -> Figure:
+    """Each method's median over seeds, in a band from the least to the greatest."""
+    kinds = sorted({its[0].samples > 0 for its in runs.values()})
+    figure, grid = new_figure(len(kinds), 2, title, (4.4, 3.0))
+    for learner, row in zip(kinds, grid, strict=True):
+        for axes, error in zip(row, ERRORS, strict=True):
+            longest = 0
+            for name, solutions in runs.items():
+                if (solutions[0].samples > 0) != learner:
+                    continue
+                x, style = curve(solutions[0], error)[0], look(order.index(name))
+                ys = np.array([np.interp(x, *curve(one, error)) for one in solutions])
+                every = max(len(x) // 8, 1)
+                axes.plot(
+                    x,
+                    np.median(ys, 0),
+                    label=text(name, 30),
+                    markevery=every,
+                    markersize=4,
+                    **style,
+                )
+                axes.fill_between(
+                    x, ys.min(0), ys.max(0), color=style["color"], alpha=0.2, linewidth=0
+                )
+                longest = max(longest, x[-1])
+            _axes(axes, learner, longest)
+            axes.set_ylabel(error.replace("_", " "))
+        row[1].legend(fontsize=8, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def contraction_figure(game: Game, solution: Solution, guarantee: Guarantee) -> Figure:
+    """The measured steps of value iteration, beside the theorem's bound if it gives one."""
+    figure, ((axes,),) = new_figure(1, 1, heading(game), (5.6, 3.6))
+    steps = np.array([step.distance for step in solution.history]).clip(FLOOR)
+    n = np.arange(1, len(steps) + 1)
+    axes.plot(n, steps, label="measured", markersize=4, **look(0))
+    if guarantee.applies:
+        symbol, k = "κ" if game.discount == 1 else "k", guarantee.modulus
+        label = f"bound: first step × {symbol}ⁿ⁻¹, {symbol} = {k:.4g} ({guarantee.kind})"
+        axes.plot(n, steps[0] * k ** (n - 1), "--", color="black", label=label)
+    else:
+        axes.set_title("The theorem gives no bound for this game", fontsize=9)
+    _axes(axes, False, 0)
+    axes.set(xlabel="iteration n", ylabel="length of the step in Q and μ")
+    axes.legend(fontsize=9, frameon=False)
+    return figure

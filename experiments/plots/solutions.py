@@ -1,0 +1,41 @@
+"""Figures of whole solutions."""
+
+from matplotlib.figure import Figure
+
+from agents import Solution
+from experiments.display import heading
+from experiments.plots.convergence import draw_history
+from experiments.plots.states import draw_law, draw_policy
+from experiments.plots.style import new_figure, text
+from mfg_env import Game
+
+
+def solution_figure(game: Game, solution: Solution) -> Figure:
+    """The mean field, the policy and, for an iteration that was checked as it went, its errors."""
+    curve = solution.method not in ("auto", "regularised")
+    title = (
+        f"{heading(game)}, by {solution.method}\nexploitability {solution.exploitability:.1e}, "
+        f"stationarity error {solution.stationarity_error:.1e}"
+    )
+    figure, (row,) = new_figure(1, 2 + curve, title, (4.2, 3.2))
+    draw_law(row[0], game, solution.mean_field)
+    draw_policy(row[1], game, solution)
+    if curve:
+        draw_history(row[2], solution)
+    return figure
+
+
+def pairs_figure(
+    game: Game,
+    solutions: dict[str, Solution],
+    references: dict[str, Solution] | None = None,
+    title: str | None = None,
+) -> Figure:
+    """A row for each solution, with the reference of the same name drawn over it in black."""
+    figure, grid = new_figure(len(solutions), 2, title or heading(game), (4.2, 2.6))
+    for (left, right), (name, solution) in zip(grid, solutions.items(), strict=True):
+        reference = (references or {}).get(name)
+        draw_law(left, game, solution.mean_field, reference and reference.mean_field)
+        draw_policy(right, game, solution, reference)
+        left.set_title(text(name, 45), fontsize=10, loc="left", fontweight="bold")
+    return figure

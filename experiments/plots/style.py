@@ -1,0 +1,65 @@
+"""One look for all figures. Series differ in colour (Okabe and Ito's palette), marker and dashes."""
+
+import io
+import textwrap
+import warnings
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from agents.storage import atomic
+
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#555555", "#C9B800")
+_MARKERS = "osD^vPX<>"
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+#: Errors below this are rounding, and are drawn here.
+FLOOR = 1e-16
+
+
+def look(index: int) -> dict[str, Any]:
+    """How the index-th series is drawn."""
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "linestyle": _DASHES[index % len(_DASHES)],
+    }
+
+
+def text(label: object, width: int = 100) -> str:
+    """A user's words as plain text: matplotlib would read $ as maths and hide a leading _."""
+    wrapped = "\n".join(textwrap.fill(line, width) for line in str(label).splitlines())
+    wrapped = wrapped.replace("$", r"\$")
+    return f" {wrapped}" if wrapped.startswith("_") else wrapped
+
+
+def new_figure(
+    rows: int, columns: int, title: str, size: tuple[float, float] = (3.9, 3.0)
+) -> tuple[Figure, list[list[Axes]]]:
+    """A grid of panels, each of ``size`` inches."""
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
+    figure.suptitle(text(title, int(12 * size[0] * columns)), fontsize=10.5)
+    grid: list[list[Axes]] = figure.subplots(rows, columns, squeeze=False).tolist()
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=9)
+    return figure, grid
+
+
+def render(figure: Figure, kind: str) -> bytes:
+    """The figure as a PNG, PDF or SVG file, with fonts that journals accept."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(buffer, format=kind, dpi=170)
+    return buffer.getvalue()
+
+
+def save(figure: Figure, path: Path) -> bytes:
+    """Write the figure in the format of the file's suffix, and return what was written."""
+    data = render(figure, path.suffix[1:].lower())
+    with atomic(path) as file:
+        file.write(data)
+    return data

@@ -1,0 +1,134 @@
+"""Games by name: one of the catalogue, or ``file.py:name`` for a game or a function that builds one."""
+
+import hashlib
+import sys
+import tokenize
+import traceback
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from mfg_env.catalogue import arguments, builder, checked_argument, make_game
+from mfg_env.checks import one_of
+from mfg_env.game import Game
+
+#: The game files that were run in this process, for ``explain``.
+_FILES: set[str] = set()
+
+
+@dataclass(frozen=True)
+class Source:
+    """Builds one game for any parameters. ``digest`` changes when its files do."""
+
+    name: str
+    function: Callable[..., Any]
+    digest: str = ""
+
+    def check(self, name: str, value: object) -> None:
+        """Refuse one parameter, by its name or its type, without building the game."""
+        checked_argument(self.name, self.function, name, value)
+
+    def build(self, parameters: dict[str, Any]) -> Game:
+        """``discount`` is accepted even if the function does not take it."""
+        if not self.digest:
+            return make_game(self.name, **parameters)
+        values = arguments(self.name, self.function, parameters)
+        with redirect_stdout(sys.stderr):
+            game = self.function(**values)
+        if not isinstance(game, Game):
+            raise TypeError(f"{self.name} must return a FiniteGame or a ContinuousGame: {game!r}.")
+        game = game._with_discount(parameters.get("discount", game.discount))
+        game.name, game.parameters = self.name, values | {"discount": game.discount}
+        return game
+
+
+def find_source(spec: str, folder: Path = Path()) -> Source:
+    """Resolve a name. A file's path is taken from ``folder``, and the file is run."""
+    file, colon, attribute = spec.rpartition(":")
+    if spec.endswith(".py"):
+        file, attribute = spec, "game"
+    elif not colon:
+        return Source(spec, builder(spec))
+    path = (folder / Path(file).expanduser()).resolve()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no game file {folder / file}. Write FILE.py:NAME.")
+    module, digest = _run_file(path)
+    defined = [
+        key
+        for key, value in vars(module).items()
+        if isinstance(value, Game) or (callable(value) and not isinstance(value, type))
+    ]
+    if attribute not in defined and hasattr(module, attribute):
+        raise TypeError(f"{spec} must be a game, or a function that returns one.")
+    found = getattr(module, one_of(f"game in {file}", attribute, defined))
+    return Source(f"{path.name}:{attribute}", found if callable(found) else lambda: found, digest)
+
+
+def _run_file(path: Path) -> tuple[ModuleType, str]:
+    """Run a file afresh, with the modules beside it. All are hashed, and pickled by value."""
+    module = ModuleType(f"_mfg_game_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
+    module.__file__, before = str(path), set(sys.modules) - {module.__name__}
+    sys.modules[module.__name__] = module
+    _FILES.add(str(path))
+    # Last on the path, so that a folder named agents beside the file hides nothing.
+    sys.path.append(str(path.parent))
+    caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        with redirect_stdout(sys.stderr):
+            exec(compile(read_text(path, python=True), str(path), "exec"), vars(module))
+    finally:
+        sys.dont_write_bytecode = caching
+        sys.path.remove(str(path.parent))
+    digest = hashlib.sha256()
+    for name in sorted(set(sys.modules) - before, key=lambda name: (name != module.__name__, name)):
+        origin = Path(getattr(sys.modules[name], "__file__", None) or "/").resolve()
+        if origin.is_relative_to(path.parent) and "site-packages" not in origin.parts:
+            if name.partition(".")[0] not in ("agents", "experiments", "mfg_env") and (
+                name == module.__name__ or origin.relative_to(path.parent).parts[0] in _tops(name)
+            ):
+                digest.update(origin.read_bytes())
+                _FILES.add(str(origin))
+                del sys.modules[name]
+    return module, digest.hexdigest()
+
+
+def _tops(name: str) -> tuple[str, str]:
+    top = name.partition(".")[0]
+    return top, f"{top}.py"
+
+
+def read_text(path: Path, python: bool = False) -> str:
+    """A text file in UTF-8, or in UTF-16 as PowerShell writes it, with or without a byte-order mark."""
+    data = path.read_bytes()
+    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    elif python:
+        encoding = tokenize.detect_encoding(iter(data.splitlines(True)).__next__)[0]
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise ValueError(
+            f"{path}, line {line}, is not valid text. Save the file as UTF-8."
+        ) from None
+
+
+def explain(error: BaseException) -> str | None:
+    """One line for an error that a user's input caused; None if it looks like a fault of ours."""
+    if isinstance(error, SyntaxError):
+        return f"{error.filename}, line {error.lineno}: {error.msg}"
+    frames = [at for at in traceback.extract_tb(error.__traceback__) if at.filename in _FILES]
+    if frames:
+        return f"{frames[-1].filename}, line {frames[-1].lineno}: {type(error).__name__}: {error}"
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError):
+        return str(error) or type(error).__name__
+    return None

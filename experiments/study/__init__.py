@@ -1,0 +1,1 @@
+"""Studies: games × parameters × methods × seeds, with their gaps and a report."""

@@ -1,0 +1,200 @@
+"""The report: one HTML page with its figures inside, and each figure also as PNG and PDF."""
+
+import base64
+import re
+from collections.abc import Iterator
+from html import escape
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from matplotlib.figure import Figure
+
+import agents
+from experiments.plots.convergence import contraction_figure, curves_figure
+from experiments.plots.gaps import gap_panels
+from experiments.plots.solutions import pairs_figure
+from experiments.plots.style import save
+from experiments.study.plan import Instance, Plan
+from experiments.study.results import Finding, Row
+from experiments.study.store import write_text
+from experiments.study.tasks import versions
+
+#: Games beyond this many get their tables only.
+_ILLUSTRATED = 24
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 62rem;
+  margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h2 { margin-top: 3rem; border-bottom: 2px solid #0072B2 }
+.scroll { overflow-x: auto } table { border-collapse: collapse; font-size: .9rem; margin: 1rem 0 }
+th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #ddd;
+  font-variant-numeric: tabular-nums; overflow-wrap: normal }
+td { white-space: nowrap } th.name, td.name { text-align: left; white-space: normal }
+figure { margin: 1.5rem 0 } img { max-width: 100%; height: auto }
+figcaption, .small { color: #555; font-size: .9rem }
+.failed { border-left: 4px solid #D55E00; padding-left: 2rem }
+"""
+_COLUMNS = {
+    "exploitability": "Exploitability",
+    "stationarity_error": "Stationarity error",
+    "w1": "W1 to equilibrium",
+    "policy_distance": "Policy distance",
+    "samples": "Samples",
+    "seconds": "Seconds",
+}
+_Methods = dict[str, list[Finding]]
+
+
+def _table(head: list[str], rows: list[list[str]], names: tuple[int, ...]) -> str:
+    def line(tag: str, cells: list[str]) -> str:
+        marks = [' class="name"' * (i in names) for i in range(len(cells))]
+        return "".join(f"<{tag}{m}>{escape(c)}</{tag}>" for m, c in zip(marks, cells, strict=True))
+
+    body = "".join(f"<tr>{line('td', row)}</tr>" for row in rows)
+    return f'<div class="scroll"><table><tr>{line("th", head)}</tr>{body}</table></div>'
+
+
+def _error(finding: Finding) -> float:
+    row = finding.row
+    return float(max(row["exploitability"] / row["cost_scale"], row["stationarity_error"]))
+
+
+def _ranking(methods: _Methods) -> str:
+    rows = []
+    for rank, name in enumerate(sorted(methods, key=lambda m: median(map(_error, methods[m]))), 1):
+        its, cells = methods[name], []
+        for column in _COLUMNS:
+            values = [one.row[column] for one in its if one.row[column] is not None]
+            cells.append(
+                format(median(values), ",.0f" if column == "samples" else ".2g") if values else "–"
+            )
+        verdict = f"{sum(one.row['converged'] for one in its)} of {len(its)}"
+        period = its[0].solution and its[0].solution.period
+        rows.append([str(rank), name, *cells, verdict + (f" (period {period})" if period else "")])
+    return _table(["Rank", "Method", *_COLUMNS.values(), "Converged"], rows, (1,))
+
+
+def _typical_gaps(methods: _Methods) -> dict[str, dict[str, list[Row]]]:
+    """For each deviator, method and N, the row of the seed with the median gap."""
+    panels: dict[str, dict[str, list[Row]]] = {}
+    for name, its in methods.items():
+        for rows in zip(*(one.gaps for one in its), strict=True):
+            if done := sorted(
+                (row for row in rows if not row["error"]), key=lambda row: row["value"]
+            ):
+                panel = panels.setdefault(f"{done[0]['deviator']} deviator", {})
+                panel.setdefault(name, []).append(done[len(done) // 2])
+    return panels
+
+
+def _gap_table(panels: dict[str, dict[str, list[Row]]]) -> str:
+    def cell(row: Row) -> str:
+        spread = f" ± {(row['high'] - row['low']) / 2:.1g}" if row["high"] > row["low"] else ""
+        return f"{'' if row['kind'] == 'exact' else '≥ '}{row['value']:.3g}{spread}"
+
+    series = [(kind, name, rows) for kind, panel in panels.items() for name, rows in panel.items()]
+    counts = sorted({row["players"] for *_, rows in series for row in rows})
+    cells = [{row["players"]: cell(row) for row in rows} for *_, rows in series]
+    lines = [
+        [name, kind, *(c.get(n, "–") for n in counts)]
+        for (kind, name, _), c in zip(series, cells, strict=True)
+    ]
+    return _table(["Method", "Nash gap of an", *(f"N = {n:,}" for n in counts)], lines, (0, 1))
+
+
+def _figures(
+    instance: Instance, methods: _Methods, order: list[str]
+) -> Iterator[tuple[str, Figure, str]]:
+    """Each figure of one game, with its file's name and its caption."""
+    game, title = instance.game, instance.label
+    runs = {name: [one.solution for one in its if one.solution] for name, its in methods.items()}
+    curves = {
+        name: its for name, its in runs.items() if its[0].method not in ("auto", "regularised")
+    }
+    if curves:
+        caption = "Both errors during each run: the median over seeds, in a band over their range."
+        yield "curves", curves_figure(title, curves, order), caption
+    typical = {
+        name: sorted(its, key=_error)[len(its) // 2] for name, its in list(methods.items())[:12]
+    }
+    shown = {name: one.solution for name, one in typical.items() if one.solution}
+    nearest = {name: one.equilibrium for name, one in typical.items() if one.equilibrium}
+    caption = "The mean field and the policy of the median seed. On a line, the nearest equilibrium is black."
+    yield "policies", pairs_figure(game, shown, nearest, title), caption
+    if panels := _typical_gaps(methods):
+        caption = "The Nash gap of the median seed. Slopes are fitted to the three largest N."
+        yield "gaps", gap_panels(title, panels, order), caption
+    for its in runs.values() if game.assumptions else ():
+        if its[0].method == "value_iteration" and not its[0].settings["damping"]:
+            caption = "The steps of value iteration, and the bound that the theorem puts on them."
+            yield "contraction", contraction_figure(game, its[0], agents.guarantee(game)), caption
+            break
+
+
+class Report:
+    """Takes one game's findings at a time, so that not all solutions are in memory at once."""
+
+    def __init__(self, plan: Plan, folder: Path) -> None:
+        self._plan, self._folder = plan, folder
+        self._order = list(dict.fromkeys(trial.label for trial in plan.trials))
+        self._sections: list[str] = []
+        self._written: set[str] = set()
+
+    def add(self, instance: Instance, findings: list[Finding]) -> None:
+        number, methods = len(self._sections) + 1, dict[str, list[Finding]]()
+        for finding in findings:
+            if finding.solution is not None:
+                methods.setdefault(finding.trial.label, []).append(finding)
+        parts = [f'<h2 id="game-{number}">{escape(instance.label)}</h2>']
+        parts.append(_ranking(methods) if methods else "<p>No run on this game finished.</p>")
+        if panels := _typical_gaps(methods):
+            parts.append(_gap_table(panels))
+        if not instance.game._finite:
+            parts.append('<p class="small">The errors are those of the game on a grid.</p>')
+        if methods and number <= _ILLUSTRATED:
+            stem = (
+                f"{number:02d}-{re.sub('[^a-z0-9]+', '-', instance.label.lower()).strip('-')[:40]}"
+            )
+            parts += [
+                self._figure(f"{stem}-{kind}", *rest)
+                for kind, *rest in _figures(instance, methods, self._order)
+            ]
+        self._sections.append("\n".join(parts))
+
+    def _figure(self, name: str, figure: Any, caption: Any) -> str:
+        image = base64.b64encode(save(figure, self._folder / "figures" / f"{name}.png")).decode()
+        save(figure, self._folder / "figures" / f"{name}.pdf")
+        self._written.add(name)
+        return (
+            f'<figure><img alt="{caption}" width="{figure.get_figwidth() * 105:.0f}" '
+            f'src="data:image/png;base64,{image}"><figcaption>{caption} '
+            f"File: figures/{name}.pdf</figcaption></figure>"
+        )
+
+    def write(self, failures: list[str]) -> Path:
+        """Write the page, and remove the figures of an earlier report that it no longer has."""
+        for old in (self._folder / "figures").glob("[0-9][0-9]-*"):
+            ours = old.stem.endswith(("-curves", "-policies", "-gaps", "-contraction"))
+            if ours and old.suffix in (".png", ".pdf") and old.stem not in self._written:
+                old.unlink()
+        title, instances = escape(self._plan.title), self._plan.instances
+        links = [
+            f'<a href="#game-{i}">{escape(one.label)}</a>' for i, one in enumerate(instances, 1)
+        ]
+        failed = "".join(f"<li>{escape(failure)}</li>" for failure in failures)
+        page = [
+            '<!doctype html><html lang="en"><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
+            f"<p>{len(self._plan.trials):,} runs on {' · '.join(links)}</p>",
+            '<p class="small">Tables give medians over seeds. The rank goes by the larger of the '
+            "stationarity error and the exploitability relative to the scale of the costs, since an "
+            "equilibrium needs both near 0. Converged refers to each method's own tolerance. Distances "
+            "are to the nearest equilibrium found. A gap marked ≥ is a lower bound, with the half-width "
+            "of its 95% interval; other gaps are exact.</p>",
+            f'<h2>Failed</h2><ul class="failed">{failed}</ul>' if failures else "",
+            *self._sections,
+            f'<p class="small">{escape(", ".join(f"{k} {v}" for k, v in versions().items()))}</p></html>',
+        ]
+        write_text(path := self._folder / "report.html", "\n".join(page))
+        return path

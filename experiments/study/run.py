@@ -1,0 +1,151 @@
+"""``run_study``: do whatever a study's folder still lacks, then write its tables and report."""
+
+import os
+import pickle
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from experiments.study.plan import Instance, Plan, seed_from
+from experiments.study.reading import Study, read_study
+from experiments.study.results import (
+    curve_rows,
+    equilibria_key,
+    gap_key,
+    gap_seed,
+    gather,
+    write_csv,
+)
+from experiments.study.store import Store, opened, write_json
+from experiments.study.tasks import Task, versions
+from experiments.study.workers import DaskWorkers, LocalWorkers, Workers
+from mfg_env.checks import whole_number
+from mfg_env.simulation import Progress
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyResult:
+    """``rows`` and ``gaps`` are those of results.csv and gaps.csv.
+
+    ``computed`` and ``reused`` count tasks, and ``failures`` has a line for each that failed.
+    """
+
+    folder: Path
+    report: Path
+    rows: list[dict[str, Any]]
+    gaps: list[dict[str, Any]]
+    failures: list[str]
+    computed: int
+    reused: int
+
+
+class _Job(NamedTuple):
+    """A task before its game is packed. A gap ``needs`` the key of its solution."""
+
+    title: str
+    kind: str
+    instance: Instance
+    arguments: dict[str, Any]
+    needs: str | None = None
+
+
+def _jobs(plan: Plan) -> dict[str, _Job]:
+    jobs = {}
+    for one in plan.instances:
+        search = {"starts": plan.starts, "grid": one.grid}
+        jobs[equilibria_key(plan, one)] = _Job(
+            f"{one.label}, equilibria", "equilibria", one, search
+        )
+    for trial in plan.trials:
+        arguments = {"method": trial.method, "grid": trial.instance.grid} | trial.options
+        if trial.learns:
+            arguments["seed"] = seed_from(trial.identity)
+        jobs[trial.key] = _Job(str(trial), "solution", trial.instance, arguments)
+        for gap in plan.gaps:
+            title = f"{trial}, {gap['deviator']} gap at N = {gap['n_players']}"
+            arguments = gap | {"seed": gap_seed(trial, gap)}
+            jobs[gap_key(trial, gap)] = _Job(title, "gap", trial.instance, arguments, trial.key)
+    return jobs
+
+
+def _work(jobs: dict[str, _Job], store: Store, workers: Workers, progress: Progress | None) -> int:
+    """Run the solutions, and then the gaps of those that succeeded; return how many ran."""
+    packed, done = lru_cache(4)(lambda instance: pickle.dumps(instance.game)), 0
+
+    def tasks(gaps: bool) -> Iterator[Task]:
+        for key, job in jobs.items():
+            if job.needs is None and not gaps:
+                yield Task(key, job.kind, packed(job.instance), job.arguments)
+            elif job.needs is not None and gaps:
+                for name in store.facts(job.needs)["solutions"]:
+                    saved = (store.folder / name).read_bytes()
+                    yield Task(key, job.kind, packed(job.instance), job.arguments, saved)
+
+    for gaps in (False, True):
+        if progress:
+            progress(done, len(jobs))
+        for task, outcome in workers.run(tasks(gaps)):
+            about = {"title": jobs[task.key].title, "arguments": task.arguments}
+            store.record(task.key, outcome._replace(facts=about | outcome.facts))
+            done += 1
+            if progress:
+                progress(done, len(jobs))
+    return done
+
+
+def run_study(
+    study: Study,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> StudyResult:
+    """Run a study, or the part of it that is missing from its folder.
+
+    Args:
+        study: A TOML file, a dict of the same shape, or "quickstart", "contraction" or "learners".
+        out: The folder for the results; results/NAME by default.
+        workers: Local processes; one a core by default. Results do not depend on it.
+        scheduler: The address of a Dask scheduler to run on instead.
+        progress: Called with the tasks done and the tasks to do.
+    """
+    from experiments.study.report import Report
+
+    if workers is not None and (whole_number("workers", workers) and scheduler is not None):
+        raise ValueError("workers counts local processes. With a scheduler, leave it out.")
+    plan = read_study(study)
+    folder = Path("results", plan.name) if out is None else Path(out)
+    with opened(folder) as store:
+        jobs, computed = _jobs(plan), 0
+        missing = {key: job for key, job in jobs.items() if not store.has(key)}
+        write_json(
+            folder / "study.json", {"format": 1, "study": plan.settings, "versions": versions()}
+        )
+        if missing:
+            with closing(DaskWorkers(scheduler) if scheduler else LocalWorkers(workers)) as pool:
+                computed = _work(missing, store, pool, progress)
+        errors = {job.title: store.facts(key).get("error") for key, job in missing.items()}
+        failures = [f"{title}: {error}" for title, error in errors.items() if error]
+
+        report, rows, gaps, curves = Report(plan, folder), [], [], []
+        for instance in plan.instances:
+            findings = gather(plan, store, instance)
+            rows += [one.row for one in findings]
+            gaps += [row for one in findings for row in one.gaps]
+            curves += [row for one in findings for row in curve_rows(one)]
+            report.add(instance, findings)
+        for name, table in (("results", rows), ("gaps", gaps), ("curves", curves)):
+            write_csv(folder / f"{name}.csv", table)
+        return StudyResult(
+            folder=folder,
+            report=report.write(failures),
+            rows=rows,
+            gaps=gaps,
+            failures=failures,
+            computed=computed,
+            reused=len(jobs) - len(missing),
+        )

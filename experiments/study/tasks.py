@@ -1,0 +1,89 @@
+"""The units of a study's work. Each takes and returns plain bytes, so workers need no shared disk."""
+
+import pickle
+import platform
+import tempfile
+import threading
+import time
+import warnings
+from contextlib import nullcontext
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+import agents
+from agents.learning.deep import Deep
+from agents.learning.learn import INTERRUPTED, LEARNERS
+from experiments.gap_rows import gap_row
+from mfg_env import Game
+
+#: Stable-Baselines3 draws from global generators, so its runs must not share a process at once.
+_GLOBAL_GENERATORS = threading.Lock()
+
+
+class Task(NamedTuple):
+    """``kind`` is "equilibria", "solution" or "gap". A gap is that of the saved ``solution``."""
+
+    key: str
+    kind: str
+    game: bytes
+    arguments: dict[str, Any]
+    solution: bytes = b""
+
+
+class Outcome(NamedTuple):
+    """Facts for JSON, among them "error" if the task failed, and any saved solutions."""
+
+    facts: dict[str, Any]
+    solutions: tuple[bytes, ...] = ()
+
+
+@cache
+def versions() -> dict[str, str]:
+    """The versions of what a result can depend on."""
+    found = {"python": platform.python_version()}
+    for name in "mfg-env numpy scipy gymnasium pot stable-baselines3 torch".split():
+        try:
+            found[name] = version(name)
+        except PackageNotFoundError:
+            continue
+    return found
+
+
+def perform(task: Task) -> Outcome:
+    """Do one task. Whatever goes wrong is returned, not raised."""
+    threadpool_limits(1)
+    began = time.perf_counter()
+    try:
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They reach the results as notes.
+            facts, solutions = _work(task, pickle.loads(task.game), Path(folder) / "solution")
+    except (Exception, SystemExit) as error:
+        facts, solutions = {"error": f"{type(error).__name__}: {error}"}, ()
+    return Outcome(
+        facts | {"seconds": time.perf_counter() - began, "versions": versions()}, solutions
+    )
+
+
+def _work(task: Task, game: Game, file: Path) -> Outcome:
+    arguments = task.arguments
+    if task.kind == "gap":
+        file.write_bytes(task.solution)
+        return Outcome(gap_row(agents.nash_gap(game, agents.load(file).policy, **arguments)))
+    if task.kind == "equilibria":
+        found = agents.find_equilibria(game, **arguments)
+    elif learner := LEARNERS.get(arguments["method"]):
+        with _GLOBAL_GENERATORS if learner.settings is Deep else nullcontext():
+            found = [agents.learn(game, **arguments)]
+        if INTERRUPTED in found[0].notes:
+            raise RuntimeError("The worker was interrupted.")
+    else:
+        found = [agents.solve(game, strict=False, **arguments)]
+    saved = []
+    for solution in found:
+        solution.save(file)
+        saved.append(file.read_bytes())
+    return Outcome({}, tuple(saved))
