@@ -43,7 +43,7 @@ class MatrixKernel:
 
 @dataclass(frozen=True)
 class MDP:
-    """Costs (S, A), +inf where forbidden. With Box actions, ``menu`` (S, A, m) names the columns."""
+    """Costs (S, A), +inf where forbidden. For Box actions, ``menu`` (S, A, m) names columns."""
 
     cost: Array
     kernel: Kernel
@@ -182,7 +182,7 @@ class Optimum:
         return float(law @ (gain if discount == 1 else gain / (1 - discount) + bias))
 
     def q(self, law: Array) -> Array:
-        """The optimal Q. Under the average cost it is relative: its minimum has mean 0 under law."""
+        """The optimal Q; under the average cost, shifted so its minimum has mean 0 under law."""
         gain, bias = self.values
         discount = self.mdp.discount
         level = -gain - law @ bias if discount == 1 else discount * gain / (1 - discount)
@@ -209,7 +209,7 @@ def softmin(q: Array, temperature: float) -> tuple[Array, Array]:
 
 
 def blend(mu: Array, table: Array, law: Array, newer: Array, share: float) -> tuple[Array, Array]:
-    """The law and the policy of a population in which ``share`` follow ``newer`` and have ``law``."""
+    """The law and the policy of a population whose ``share`` follows ``newer`` with ``law``."""
     mixed = (1 - share) * mu + share * law
     local = np.divide(share * law, mixed, out=np.ones(len(mu)), where=mixed > 0)[:, None]
     return mixed / mixed.sum(), np.where(table == newer, table, (1 - local) * table + local * newer)

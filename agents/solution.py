@@ -82,7 +82,7 @@ class Solution:
         header = {name: getattr(self, name) for name in _HEADER}
         if policy.grid is not None:
             header["grid"] = {key: getattr(policy.grid, key) for key in ("low", "high", "shape")}
-        arrays = {
+        arrays: dict[str, Any] = {
             "policy": policy.table,
             "menu": policy.menu,
             "points": self.mean_field.points,

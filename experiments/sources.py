@@ -1,4 +1,4 @@
-"""Games by name: one of the catalogue, or ``file.py:name`` for a game or a function that builds one."""
+"""Games by name: from the catalogue, or ``file.py:name`` for a game or a function giving one."""
 
 import hashlib
 import sys
@@ -85,23 +85,23 @@ def _run_file(path: Path) -> tuple[ModuleType, str]:
     digest = hashlib.sha256()
     for name in sorted(set(sys.modules) - before, key=lambda name: (name != module.__name__, name)):
         origin = Path(getattr(sys.modules[name], "__file__", None) or "/").resolve()
-        if origin.is_relative_to(path.parent) and "site-packages" not in origin.parts:
-            if name.partition(".")[0] not in ("agents", "experiments", "mfg_env") and (
-                name == module.__name__ or origin.relative_to(path.parent).parts[0] in _tops(name)
-            ):
-                digest.update(origin.read_bytes())
-                _FILES.add(str(origin))
-                del sys.modules[name]
+        if name == module.__name__ or _lies_beside(name, origin, path):
+            digest.update(origin.read_bytes())
+            _FILES.add(str(origin))
+            del sys.modules[name]
     return module, digest.hexdigest()
 
 
-def _tops(name: str) -> tuple[str, str]:
+def _lies_beside(name: str, origin: Path, path: Path) -> bool:
+    """Whether a module was imported from the game file's own folder."""
     top = name.partition(".")[0]
-    return top, f"{top}.py"
+    if top in ("agents", "experiments", "mfg_env") or not origin.is_relative_to(path.parent):
+        return False
+    return origin.relative_to(path.parent).parts[:1] in ((top,), (f"{top}.py",))
 
 
 def read_text(path: Path, python: bool = False) -> str:
-    """A text file in UTF-8, or in UTF-16 as PowerShell writes it, with or without a byte-order mark."""
+    """Text in UTF-8 or in PowerShell's UTF-16, with or without a byte-order mark."""
     data = path.read_bytes()
     if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
         encoding = "utf-16"

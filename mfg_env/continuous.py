@@ -49,8 +49,8 @@ class ContinuousGame(Game):
 
     def __init__(
         self,
-        state_space: Box | Discrete,  # type: ignore[type-arg]
-        action_space: Box | Discrete,  # type: ignore[type-arg]
+        state_space: Box | Discrete,
+        action_space: Box | Discrete,
         cost: Callable[[Array, Array, Measure], ArrayLike],
         *,
         discount: float,
@@ -101,7 +101,7 @@ class ContinuousGame(Game):
         """Take one step, so that a mistake shows where the game is defined."""
         rng, n, space = np.random.default_rng(0), 7, self.action_space
         if isinstance(space, Box):
-            actions = rng.uniform(space.low, space.high, (n, size(space)))
+            actions: Array = rng.uniform(space.low, space.high, (n, size(space)))
         else:
             actions = np.arange(n) % size(space)
         self._freeze(law).step(self._draw(law, n, rng), actions, self._noise(n, rng))

@@ -73,7 +73,9 @@ class FiniteGame(Game):
         self._precision = _EPSILON
         self._cost = cost if callable(cost) else self._checked_cost(cost)
         self._transition = transition if callable(transition) else self._checked_kernel(transition)
-        self._shared_sampler = None if callable(transition) else RowSampler(self._transition[0])
+        self._shared_sampler = (
+            None if callable(self._transition) else RowSampler(self._transition[0])
+        )
         self._forbids = bool(np.isinf(self._tables(uniform)[0]).any())
 
     def cost(self, mean_field: MeasureLike) -> Array:

@@ -43,8 +43,8 @@ class Game(ABC):
     Members with a leading underscore serve the library's own packages.
     """
 
-    state_space: Discrete | Box  # type: ignore[type-arg]
-    action_space: Discrete | Box  # type: ignore[type-arg]
+    state_space: Discrete | Box
+    action_space: Discrete | Box
     #: In (0, 1]; 1.0 means the long-run average cost.
     discount: float
     name: str
@@ -60,8 +60,8 @@ class Game(ABC):
 
     def __init__(
         self,
-        state_space: Discrete | Box,  # type: ignore[type-arg]
-        action_space: Discrete | Box,  # type: ignore[type-arg]
+        state_space: Discrete | Box,
+        action_space: Discrete | Box,
         discount: float,
         name: str,
         labels: Sequence[object] | None,

@@ -142,7 +142,7 @@ class TablePolicy(Policy):
         return super()._act(observations, uniform)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        """Probabilities (S, A), or for Box actions the mean action (S, m), a row a state or node."""
+        """A row a state or node: probabilities (S, A), or the mean Box action (S, m)."""
         if self.menu is None:
             return np.array(self.table, dtype=dtype)
         return np.array(np.einsum("sk,skm->sm", self.table, self.menu), dtype=dtype)

@@ -93,9 +93,10 @@ def checked_score(game: Game, policy: object, mean_field: MeasureLike, grid: Gri
         barred = (choice.weights > 0) & ~stage.allowed
         barred &= reachable(model.mdp(mu).chain(played.weights), mu)[:, None]
         if barred.any():
+            pair = game._pair_name(*np.argwhere(barred)[0])
             raise ValueError(
-                f"The policy can take a forbidden action: {game._pair_name(*np.argwhere(barred)[0])}"
-                ". Give probability 0 wherever game.cost(mean_field) is +inf."
+                f"The policy can take a forbidden action: {pair}. "
+                "Give probability 0 wherever game.cost(mean_field) is +inf."
             )
     return score(model, played, mu)
 

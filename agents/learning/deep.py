@@ -35,7 +35,7 @@ class Deep(Settings):
     episode_steps: int = 32
     #: The units in each of the two hidden layers.
     width: int = 64
-    #: Adam's step; by default 1e-3, falling to a fifth of that.
+    #: Adam's first step; it falls to a fifth of that.
     learning_rate: float = 1e-3
     #: Under the average cost, the discount that stands in for it, with rewards centred.
     stand_in_discount: float = field(default=0.98, metadata=within(0, 1, "()"))
@@ -73,7 +73,7 @@ def _model(
         "device": "cpu",
     }
     # The buffer holds one round, since older rewards belong to another μ.
-    replay = {
+    replay: dict[str, Any] = {
         "buffer_size": per_round,
         "learning_starts": min(per_round // 4, 500),
         "batch_size": 256,
@@ -112,7 +112,7 @@ def _model(
 def _tabulate(
     name: str, model: Any, env: "BestResponseVecEnv", sampler: Sampler
 ) -> tuple[Choice, Array | None]:
-    """The model's policy at the nodes, without exploration, and its differential Q if it has one."""
+    """The policy at the nodes, without exploration, and the differential Q if there is one."""
     import torch
 
     seen = env.observed(np.arange(sampler.n_states) if sampler.grid is None else sampler.points)
@@ -127,9 +127,8 @@ def _tabulate(
             return Choice(np.eye(sampler.n_actions)[q.argmin(axis=1)]), q
         table = model.policy.get_distribution(tensor).distribution.probs.numpy().astype(float)
     if env.allowed is not None:
-        table[np.arange(len(table)), env.allowed.argmax(axis=1)] += (table * ~env.allowed).sum(
-            axis=1
-        )
+        barred = (table * ~env.allowed).sum(axis=1)
+        table[np.arange(len(table)), env.allowed.argmax(axis=1)] += barred
     return Choice(permitted(table, env.allowed)), None
 
 

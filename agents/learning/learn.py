@@ -136,8 +136,9 @@ def learn(
     with _logger(tensorboard) as log, closing(LEARNERS[method].iterates(sampler, settings)) as run:
         try:
             for count, iterate in enumerate(run, 1):
-                latest = iterate, model and score(model, iterate.choice, iterate.mu)
-                record.add(count, *latest)
+                found = score(model, iterate.choice, iterate.mu) if model else None
+                latest = iterate, found
+                record.add(count, iterate, found)
                 log(record.history[-1])
         except KeyboardInterrupt:
             if latest is None or not record.history:

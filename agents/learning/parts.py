@@ -101,7 +101,7 @@ class QTable:
         counts = np.bincount(pairs, minlength=flat.size)
         sums = (np.bincount(pairs, targets, flat.size) - counts * flat).reshape(self._values.shape)
         table = counts.reshape(sums.shape)
-        # What all of a state's actions share, such as the cost of a crowd, is learned from them all.
+        # What a state's actions share, such as the cost of a crowd, is learned from them all.
         seen = table.sum(axis=1, keepdims=True)
         shared = 0.7 * sums.sum(axis=1, keepdims=True) / (seen + 2)
         errors = ((sums - table * shared) / np.maximum(table, 1)).ravel()

@@ -44,9 +44,8 @@ def two_timescale(sampler: Sampler, settings: TwoTimescale) -> Iterator[Iterate]
         q.update(states, actions, outcome, allowed, (1 + q.visits) ** -settings.q_decay)
         seen, states = sampler.histogram(states), outcome[0]
         average.add(seen, greedy)
-        mu = mu + (1 - (1 - (1 + sampler.used) ** -settings.mean_field_decay) ** players) * (
-            seen - mu
-        )
+        rate = (1 + sampler.used) ** -settings.mean_field_decay
+        mu = mu + (1 - (1 - rate) ** players) * (seen - mu)
         if settings.episode_steps and step % settings.episode_steps == 0:
             states = sampler.draw(mu, players)
         if sampler.due(players):

@@ -107,7 +107,7 @@ class BestResponseVecEnv(_Lockstep):
     def __init__(self, sampler: Sampler, n: int, episode_steps: int, spread: Spread) -> None:
         self._sampler, self._limit, self._steps = sampler, episode_steps, 0
         self.centre, self.scale = spread.mean, spread.value
-        self._states = np.empty(0)
+        self._states: Array = np.empty(0)
         spaces = (_unit(sampler.state_space), _unit(sampler.action_space))
         super().__init__(n, *spaces, self)
 

@@ -2,7 +2,7 @@
 
 from agents.models.base import FiniteModel, Model
 from agents.models.controlled import ControlledModel
-from agents.models.gridded import GridSize, GriddedModel
+from agents.models.gridded import GriddedModel, GridSize
 from mfg_env.continuous import ContinuousGame
 from mfg_env.finite import FiniteGame
 from mfg_env.game import Game, has_box_actions

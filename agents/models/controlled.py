@@ -106,7 +106,7 @@ class ControlledModel(GriddedModel):
                 break
             everywhere = settled
         # The columns of ``start`` come first, so that its regret can be read off the result.
-        menu = np.concatenate([start.menu, actions[:, None]], axis=1)  # type: ignore[list-item]
+        menu = np.concatenate([start.menu, actions[:, None]], axis=1)
         return self.mdp(mu, menu).solve(np.full(self.n_states, menu.shape[1] - 1))
 
 

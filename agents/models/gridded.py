@@ -1,4 +1,4 @@
-"""A continuous game on a grid: noise is integrated by quadrature, next states go to nearby nodes."""
+"""A continuous game on a grid: quadrature over the noise, and next states on nearby nodes."""
 
 from dataclasses import dataclass
 from math import prod

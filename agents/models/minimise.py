@@ -19,7 +19,7 @@ _SMOOTH_RADIUS, _KINK_RADIUS = 1e-4, 1e-11
 
 
 def minimise(objective: Objective, start: Array, radius: float) -> Array:
-    """Local minimisers (n, m) in the unit cube, from ``start`` and a first stencil of ``radius``."""
+    """Local minimisers (n, m) in the unit cube, from ``start`` with a stencil of ``radius``."""
     n, m = start.shape
     axes, corners = np.eye(m), list(combinations(range(m), 2))
     stencil = np.vstack([np.zeros(m), axes, -axes, *(axes[i] + axes[j] for i, j in corners)])

@@ -20,7 +20,6 @@ from mfg_env.game import Game, size
 from mfg_env.grids import Grid
 from mfg_env.measures import Measure, trusted_measure
 
-
 #: The share of a Box's width that draws keep from its edge, and the step of central differences.
 _MARGIN = 1e-4
 
@@ -115,7 +114,7 @@ class _Sampler:
         return float(self.mass @ np.linalg.norm(first.points - second.points, axis=1))
 
     def wave(self) -> tuple[Callable[[Measure], float], float]:
-        """The integral of a random function bounded by 1, and that function's Lipschitz constant."""
+        """The integral of a random function bounded by 1, and its Lipschitz constant."""
         game, rng = self.game, self.rng
         if game._finite and game.coordinates is None:
             signs = rng.choice([-1.0, 1.0], size(game.state_space))

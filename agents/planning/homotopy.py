@@ -14,7 +14,7 @@ it is replaced by s = −(temperature + t) · log π.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,10 +93,12 @@ class Change(NamedTuple):
     mu: Array
 
     def plus(self, other: "Change", factor: float) -> "Change":
-        return Change(*(mine + factor * its for mine, its in zip(self, other, strict=True)))
+        pairs: list[tuple[Any, Any]] = list(zip(self, other, strict=True))
+        return Change(*(mine + factor * its for mine, its in pairs))
 
     def times(self, factor: float) -> "Change":
-        return Change(*(factor * part for part in self))
+        parts: list[Any] = [*self]
+        return Change(*(factor * part for part in parts))
 
 
 class Point:
@@ -104,6 +106,10 @@ class Point:
 
     π and s follow from y, unless ``pair`` gives them.
     """
+
+    policy: Array
+    regret: Array
+    ratio: Array
 
     def __init__(
         self,

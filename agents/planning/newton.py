@@ -140,7 +140,7 @@ class Newton:
 
     @np.errstate(invalid="ignore", over="ignore")
     def solve(self, right: Residual) -> Change:
-        """The change that cancels ``right`` to first order; not finite if the system is singular."""
+        """The change that cancels ``right`` to first order; not finite if singular."""
         n, width = self.point.y.shape
         found: Array = self._reduced(right)
         added: Array | float = 0.0
@@ -158,7 +158,7 @@ class Newton:
 
 
 class _Pinned(Factors):
-    """The sparse system, with its one dense column and one dense row added by Woodbury's formula."""
+    """The sparse system, with its dense column and dense row added by Woodbury's formula."""
 
     def __init__(self, matrix: Matrix, anchor: int) -> None:
         n = matrix.shape[0] // 2

@@ -106,7 +106,7 @@ def _by_arclength(
         found, turn = _correct(guess, coupling, sign * tangent / speed, accuracy), 0.0
         if found is not None:
             onward = _position(found.slope.policy, found.slope.mu, 1)
-            turn = sign * tangent @ onward / (speed * np.linalg.norm(onward))
+            turn = float(sign * tangent @ onward / (speed * np.linalg.norm(onward)))
         if found is None or not abs(turn) > 0.85:
             length /= 2.5
             continue

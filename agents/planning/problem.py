@@ -26,7 +26,7 @@ class Problem:
 
     @property
     def interior(self) -> Array:
-        """The start, moved off the boundary of the simplex, where costs like log μ are undefined."""
+        """The start, moved off the boundary, where costs like log μ are undefined."""
         return (
             self.mu if self.mu.min() * len(self.mu) > 0.05 else 0.9 * self.mu + 0.1 / len(self.mu)
         )

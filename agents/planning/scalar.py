@@ -100,19 +100,19 @@ def search(model: Model, mu: Array, statistic: Statistic) -> Iterator[Iterate]:
     ends: list[_Trial] = []
     ends.append(trial := attempt(mu, None))
     bracket, by_cost = _Bracket(), False
-    for _ in range(100):
+    for turn in range(100):
         settled = abs(trial.excess) < 1e-12
         yield Iterate(Choice(trial.optimum.table), trial.law, settled) if settled else _idle(trial)
         if settled:
             return
         if len(ends) == 1:
-            trial = attempt(trial.law if _ % 2 else (trial.mu + trial.law) / 2, trial)
+            trial = attempt(trial.law if turn % 2 else (trial.mu + trial.law) / 2, trial)
             ends = [trial] if trial.excess * ends[0].excess > 0 else [ends[0], trial]
             continue
         low, high = ends
         middle = (low.law + high.law) / 2
-        differing = np.count_nonzero((low.optimum.actions != high.optimum.actions) & (middle > 0))
-        if by_cost != (by_cost := differing > 0 and (by_cost or _is_jump(low, high))):
+        differing = bool(((low.optimum.actions != high.optimum.actions) & (middle > 0)).any())
+        if by_cost != (by_cost := differing and (by_cost or _is_jump(low, high))):
             bracket = _Bracket()
         gaps = (low.excess, high.excess)
         if by_cost:
@@ -135,7 +135,7 @@ def _idle(trial: _Trial) -> Iterate:
 def _is_jump(low: _Trial, high: _Trial) -> bool:
     """Whether the ends differ in so few states that the function is a staircase between them."""
     differing = low.optimum.actions != high.optimum.actions
-    return np.count_nonzero(differing & (low.law + high.law > 0)) <= 3
+    return bool(np.count_nonzero(differing & (low.law + high.law > 0)) <= 3)
 
 
 def _chain(at: _Trial, other: _Trial) -> Chain:

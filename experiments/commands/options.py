@@ -87,19 +87,24 @@ def parameters(sets: list[str] | None, discount: float | None, average: bool) ->
     )
 
 
+def _names_solution(name: str) -> bool:
+    if name in list_games() or name.endswith(".py"):
+        return False
+    return zipfile.is_zipfile(name) or (":" not in name[2:] and bool(Path(name).suffix))
+
+
 def game_and_solution(
     name: str, values: dict[str, Any], saved: Path | None, grid: str | None
 ) -> tuple[Game, agents.Solution]:
-    """A game with a saved solution, whose parameters are the defaults, or else with its equilibrium."""
-    if saved is None and name not in list_games() and not name.endswith(".py"):
-        if zipfile.is_zipfile(name) or (":" not in name[2:] and Path(name).suffix):
-            saved = Path(name)
-            name = agents.load(saved).game
-            if name not in list_games():
-                raise ValueError(
-                    f"{saved} is a solution of {name}, which is not in the catalogue. Name its "
-                    f"file too: FILE.py:NAME --solution {saved}"
-                )
+    """A game with a saved solution, whose parameters are the defaults, or with its equilibrium."""
+    if saved is None and _names_solution(name):
+        saved = Path(name)
+        name = agents.load(saved).game
+        if name not in list_games():
+            raise ValueError(
+                f"{saved} is a solution of {name}, which is not in the catalogue. Name its "
+                f"file too: FILE.py:NAME --solution {saved}"
+            )
     source = find_source(name)
     if saved is None:
         game = source.build(values)

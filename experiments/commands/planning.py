@@ -175,7 +175,7 @@ def check(
         bounds = {"iterations": found.iterations(tol), "error_per_step": found.error_bound(1)}
         lines += [
             "The theorem applies." if declared else "The theorem applies if these estimates hold.",
-            f"From Q = 0, {bounds['iterations']} iterations come within {tol:g} of the fixed point.",
+            f"From Q = 0, {bounds['iterations']} iterations come within {tol:g} of the limit.",
             f"After a step of length d, the error is at most {bounds['error_per_step']:.4g} d.",
         ]
     else:

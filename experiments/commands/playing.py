@@ -96,14 +96,15 @@ def simulate(
         times, distances = np.arange(steps + 1), run.distances
     else:  # Beyond a line each W1 is a linear programme.
         times = np.unique(np.linspace(0, steps, 6).astype(int))
-        distances = np.array([[built.distance(run.measure(t), law) for t in times]])
+        distances = np.array([[built.distance(run.measure(int(t)), law) for t in times]])
     what = "cost a step" if built.discount == 1 else f"cost over {steps} steps"
     error = f" ± {run.cost_error:.2g} (standard error)" if runs > 1 else ""
     facts = [
         ("players", f"{n:,}, in {runs} run(s) of {steps} steps"),
         (
             "policy",
-            f"{used.method}: exploitability {used.exploitability:.1e}, stationarity error {used.stationarity_error:.1e}",
+            f"{used.method}: exploitability {used.exploitability:.1e}, "
+            f"stationarity error {used.stationarity_error:.1e}",
         ),
         (what, f"{run.cost:.6g}{error}, an estimate"),
         ("cost in the mean-field game", f"{used.cost:.6g}"),
@@ -113,13 +114,20 @@ def simulate(
         ),
     ]
     data = {
-        **{"game": built.name, "parameters": built.parameters, "players": n, "steps": steps},
-        **{"replications": runs, "seed": seed, "kind": "estimate", "mean_field_cost": used.cost},
+        "game": built.name,
+        "parameters": built.parameters,
+        "players": n,
+        "steps": steps,
+        "replications": runs,
+        "seed": seed,
+        "kind": "estimate",
+        "mean_field_cost": used.cost,
         **{
             name: getattr(run, name)
             for name in ("cost", "cost_error", "step_costs", "step_cost_errors")
         },
-        **{"distance_steps": times, "distances": distances.mean(axis=0)},
+        "distance_steps": times,
+        "distances": distances.mean(axis=0),
     }
 
     def draw() -> Any:
@@ -154,7 +162,7 @@ def gap(
     )
     one_of("method", method, GAP_METHODS)
     built, used = o.game_and_solution(game, o.parameters(sets, discount, average), solution, grid)
-    rows = []
+    rows: list[dict[str, Any]] = []
     # The largest first, so that one that is refused costs no other work.
     for n, kind in [(n, kind) for n in reversed(counts) for kind in kinds]:
         with display.progress_bar(f"N = {n:,}, {kind}") as progress:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from agents import Guarantee, Solution
 from experiments.display import heading
@@ -25,7 +25,11 @@ def curve(solution: Solution, error: str) -> tuple[Array, Array]:
 
 def _axes(axes: Axes, learner: bool, longest: float) -> None:
     axes.set(xlabel="sampled transitions" if learner else "iteration", yscale="log")
-    if longest > 100:
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, high / 12), high)  # At least one decade, so that ticks are whole powers.
+    if learner:
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    elif longest > 100:
         axes.set_xscale("log")
     else:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -17,14 +17,15 @@ def draw_gaps(axes: Axes, series: Series, order: list[str]) -> None:
     """Exact gaps are filled and lower bounds hollow. Gaps not told apart from 0 lie on the axis."""
     handles, everything = [], [row for rows in series.values() for row in rows]
     logarithmic = any(map(is_positive, everything))
-    for name, rows in series.items():
-        style, shown = look(order.index(name)), [row for row in rows if is_positive(row)]
+    # Later series are smaller, so that equal gaps do not hide each other.
+    for size, (name, rows) in zip(np.linspace(9, 5, len(series)), series.items(), strict=True):
+        index, shown = order.index(name), [row for row in rows if is_positive(row)]
         x, y = (np.array([row[key] for row in shown], dtype=float) for key in ("players", "value"))
-        axes.plot(x, y, **style | {"marker": ""}, linewidth=1.3)
+        axes.plot(x, y, **look(index, marker="", linewidth=1.3))
         for row in rows:
             n, value = float(row["players"]), row["value"]
-            face = style["color"] if row["kind"] == "exact" else "white"
-            point = style | {"linestyle": "", "markerfacecolor": face, "markersize": 6}
+            face = look(index)["color"] if row["kind"] == "exact" else "white"
+            point = look(index, linestyle="", markerfacecolor=face, markersize=size)
             if is_positive(row) or not logarithmic:
                 bars = [[max(value - row["low"], 0)], [max(row["high"] - value, 0)]]
                 axes.errorbar(
@@ -36,7 +37,7 @@ def draw_gaps(axes: Axes, series: Series, order: list[str]) -> None:
                 )
         slope = gap_slope(rows)
         label = text(name, 34) + ("" if slope is None else f", slope {slope:.2f}".replace("-", "−"))
-        handles.append(Line2D([], [], label=label, **style))
+        handles.append(Line2D([], [], label=label, **look(index)))
     key: dict[str, Any] = {"color": "black", "marker": "o", "linestyle": ""}
     if any(row["kind"] == "exact" for row in everything):
         handles.append(Line2D([], [], label="filled: exact", **key))

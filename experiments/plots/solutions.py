@@ -35,7 +35,7 @@ def pairs_figure(
     figure, grid = new_figure(len(solutions), 2, title or heading(game), (4.2, 2.6))
     for (left, right), (name, solution) in zip(grid, solutions.items(), strict=True):
         reference = (references or {}).get(name)
-        draw_law(left, game, solution.mean_field, reference and reference.mean_field)
+        draw_law(left, game, solution.mean_field, reference.mean_field if reference else None)
         draw_policy(right, game, solution, reference)
         left.set_title(text(name, 45), fontsize=10, loc="left", fontweight="bold")
     return figure

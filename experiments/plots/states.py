@@ -1,5 +1,6 @@
 """Mean fields and policies over a game's states: on a line, on a few lines, or on a plane."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from mfg_env.checks import Array
 from mfg_env.game import has_box_actions
 from mfg_env.policies import mean_action
 
-_REFERENCE: dict[str, Any] = {"color": "black", "linewidth": 1.2}
+_REFERENCE: dict[str, Any] = {"color": "black", "linewidth": 1.2, "linestyle": "--"}
+_REFERENCE_TICKS: dict[str, Any] = {**_REFERENCE, "linestyle": "", "marker": "_", "markersize": 12}
 
 
 def _is_plane(points: Array) -> bool:
@@ -50,7 +52,9 @@ def _image(axes: Axes, points: Array, weights: Array, values: Array | None, **ke
     (xs, i), (ys, j) = (np.unique(points[:, axis], return_inverse=True) for axis in (0, 1))
     axes.set(xlabel="state[0]", ylabel="state[1]")
     if len(xs) * len(ys) > 8 * len(points):  # No lattice.
-        return axes.scatter(*points[:, :2].T, c=weights if values is None else values, **keys)
+        return axes.scatter(
+            points[:, 0], points[:, 1], c=weights if values is None else values, **keys
+        )
     cells, n = j * len(xs) + i, len(xs) * len(ys)
     mass = np.bincount(cells, weights + 1e-300, n)
     field = mass if values is None else np.bincount(cells, (weights + 1e-300) * values, n)
@@ -73,25 +77,26 @@ def draw_law(
         return
     bars = len(points) <= 40 and points.shape[1] == 1
     # A density would hide atoms, and a histogram depends on the grid.
-    cumulative = not game._finite
-    for one, name, is_reference in ((law, names[0], False), (reference, names[1], True)):
-        for index, (level, states) in enumerate(_lines(one.points) if one else []):
-            x, y = one.points[states, 0], one.weights[states]  # type: ignore[union-attr]
-            y = y.cumsum() if cumulative and _has_atom(reference or law) else y
-            y = y / (x[1] - x[0]) if cumulative and not _has_atom(reference or law) else y
-            if is_reference:
-                shape = (
-                    {"linestyle": "", "marker": "_", "markersize": 12}
-                    if bars
-                    else {"linestyle": "--"}
-                )
-                axes.plot(x, y, label=None if index else name, **_REFERENCE | shape)
-            elif bars:
-                axes.bar(x, y, _bar_width(x), color=COLOURS[5], label=name)
-            else:
-                axes.plot(x, y, label=level or name, **look(index) | {"marker": ""})
-    shown = "cumulative mass" if _has_atom(reference or law) else "density"
-    axes.set(ylabel=shown if cumulative else "mass", ylim=(0, None))
+    shown = (
+        "mass" if game._finite else "cumulative mass" if _has_atom(reference or law) else "density"
+    )
+
+    def curves(one: Measure) -> Iterator[tuple[str | None, Array, Array]]:
+        for level, states in _lines(one.points):
+            x, y = one.points[states, 0], one.weights[states]
+            y = y / (x[1] - x[0]) if shown == "density" else y
+            yield level, x, y.cumsum() if shown == "cumulative mass" else y
+
+    for index, (level, x, y) in enumerate(curves(law)):
+        if bars:
+            axes.bar(x, y, _bar_width(x), color=COLOURS[5], label=names[0])
+        else:
+            axes.plot(x, y, label=level or names[0], **look(index, marker=""))
+    for index, (_, x, y) in enumerate(curves(reference) if reference else ()):
+        axes.plot(
+            x, y, label=None if index else names[1], **_REFERENCE_TICKS if bars else _REFERENCE
+        )
+    axes.set(ylabel=shown, ylim=(0, None))
     _state_axis(axes, game, points)
     if reference is not None or points.shape[1] > 1:
         axes.legend(fontsize=8, frameon=False)
@@ -117,14 +122,14 @@ def draw_policy(
         order = _lines(points)[0][1]
         x, tops = points[order, 0], rows[order].cumsum(axis=1)
         for action, name in enumerate(names):
-            low, paint = tops[:, action] - rows[order, action], _fill(action) | {"label": name}
+            low, paint = tops[:, action] - rows[order, action], _fill(action)
             if len(x) <= 40:
-                axes.bar(x, rows[order, action], _bar_width(x), low, **paint)
+                axes.bar(x, rows[order, action], _bar_width(x), low, label=name, **paint)
             else:
-                axes.fill_between(x, low, tops[:, action], **paint)
+                axes.fill_between(x, low, tops[:, action], label=name, **paint)
         if others is not None:
-            shape = {"linestyle": "", "marker": "_", "markersize": 12} if len(x) <= 40 else {}
-            axes.plot(x, others[order].cumsum(axis=1)[:, :-1], **_REFERENCE | shape)
+            style = _REFERENCE_TICKS if len(x) <= 40 else _REFERENCE
+            axes.plot(x, others[order].cumsum(axis=1)[:, :-1], **style)
         axes.set(ylabel="probability", ylim=(-0.02, 1.02))
     else:
         mean = np.eye(rows.shape[1]) if has_box_actions(game) else np.arange(rows.shape[1])[:, None]
@@ -132,11 +137,11 @@ def draw_policy(
             (level, states, k) for level, states in _lines(points) for k in range(mean.shape[1])
         ]
         for index, (level, states, k) in enumerate(series):
-            style = look(index) | ({} if len(points) <= 40 else {"marker": ""})
+            style = look(index) if len(points) <= 40 else look(index, marker="")
             label = level or (names[k] if has_box_actions(game) else "action")
             axes.plot(points[states, 0], rows[states] @ mean[:, k], label=label, **style)
             if others is not None:
-                axes.plot(points[states, 0], others[states] @ mean[:, k], "--", **_REFERENCE)
+                axes.plot(points[states, 0], others[states] @ mean[:, k], **_REFERENCE)
         axes.set_ylabel("mean action" if has_box_actions(game) else "mean action number")
     _state_axis(axes, game, points)
     if len(axes.get_legend_handles_labels()[0]) > 1:

@@ -1,4 +1,4 @@
-"""One look for all figures. Series differ in colour (Okabe and Ito's palette), marker and dashes."""
+"""One look for all figures: series differ in colour (Okabe and Ito's), marker and dashes."""
 
 import io
 import textwrap
@@ -19,12 +19,13 @@ _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 FLOOR = 1e-16
 
 
-def look(index: int) -> dict[str, Any]:
+def look(index: int, **changes: Any) -> dict[str, Any]:
     """How the index-th series is drawn."""
     return {
         "color": COLOURS[index % len(COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
         "linestyle": _DASHES[index % len(_DASHES)],
+        **changes,
     }
 
 

@@ -1,4 +1,4 @@
-"""A checked study: its games, built, and the runs on them, each with a key made from its identity."""
+"""A checked study: its games, and the runs on them, each with a key made from its identity."""
 
 import hashlib
 import json

@@ -34,6 +34,13 @@ figure { margin: 1.5rem 0 } img { max-width: 100%; height: auto }
 figcaption, .small { color: #555; font-size: .9rem }
 .failed { border-left: 4px solid #D55E00; padding-left: 2rem }
 """
+_LEGEND = (
+    "Tables give medians over seeds. The rank goes by the larger of the stationarity error and the "
+    "exploitability relative to the scale of the costs, since an equilibrium needs both near 0. "
+    "Converged refers to each method's own tolerance. Distances are to the nearest equilibrium "
+    "found. A gap marked ≥ is a lower bound, with the half-width of its 95% interval; other gaps "
+    "are exact."
+)
 _COLUMNS = {
     "exploitability": "Exploitability",
     "stationarity_error": "Stationarity error",
@@ -99,7 +106,7 @@ def _gap_table(panels: dict[str, dict[str, list[Row]]]) -> str:
         [name, kind, *(c.get(n, "–") for n in counts)]
         for (kind, name, _), c in zip(series, cells, strict=True)
     ]
-    return _table(["Method", "Nash gap of an", *(f"N = {n:,}" for n in counts)], lines, (0, 1))
+    return _table(["Method", "Nash gap for the", *(f"N = {n:,}" for n in counts)], lines, (0, 1))
 
 
 def _figures(
@@ -119,7 +126,7 @@ def _figures(
     }
     shown = {name: one.solution for name, one in typical.items() if one.solution}
     nearest = {name: one.equilibrium for name, one in typical.items() if one.equilibrium}
-    caption = "The mean field and the policy of the median seed. On a line, the nearest equilibrium is black."
+    caption = "μ and the policy of the median seed. On a line, the nearest equilibrium is black."
     yield "policies", pairs_figure(game, shown, nearest, title), caption
     if panels := _typical_gaps(methods):
         caption = "The Nash gap of the median seed. Slopes are fitted to the three largest N."
@@ -182,19 +189,16 @@ class Report:
             f'<a href="#game-{i}">{escape(one.label)}</a>' for i, one in enumerate(instances, 1)
         ]
         failed = "".join(f"<li>{escape(failure)}</li>" for failure in failures)
+        packages = ", ".join(f"{name} {version}" for name, version in versions().items())
         page = [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
             f"<p>{len(self._plan.trials):,} runs on {' · '.join(links)}</p>",
-            '<p class="small">Tables give medians over seeds. The rank goes by the larger of the '
-            "stationarity error and the exploitability relative to the scale of the costs, since an "
-            "equilibrium needs both near 0. Converged refers to each method's own tolerance. Distances "
-            "are to the nearest equilibrium found. A gap marked ≥ is a lower bound, with the half-width "
-            "of its 95% interval; other gaps are exact.</p>",
+            f'<p class="small">{_LEGEND}</p>',
             f'<h2>Failed</h2><ul class="failed">{failed}</ul>' if failures else "",
             *self._sections,
-            f'<p class="small">{escape(", ".join(f"{k} {v}" for k, v in versions().items()))}</p></html>',
+            f'<p class="small">{escape(packages)}</p></html>',
         ]
         write_text(path := self._folder / "report.html", "\n".join(page))
         return path

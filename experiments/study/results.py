@@ -66,7 +66,8 @@ def policy_distance(game: Game, solution: Solution, equilibrium: Solution) -> fl
 
 def gather(plan: Plan, store: Store, instance: Instance) -> list[Finding]:
     """Everything about one game."""
-    game, equilibria, findings = instance.game, store.solutions(equilibria_key(plan, instance)), []
+    game, equilibria = instance.game, store.solutions(equilibria_key(plan, instance))
+    findings: list[Finding] = []
     for trial in (trial for trial in plan.trials if trial.instance is instance):
         facts, names = store.facts(trial.key), {"game": instance.label, "method": trial.label}
         row: Row = names | {"seed": trial.seed, "status": "failed" if "error" in facts else "done"}

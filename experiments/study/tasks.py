@@ -1,4 +1,4 @@
-"""The units of a study's work. Each takes and returns plain bytes, so workers need no shared disk."""
+"""The units of a study's work. They take and return bytes, so workers need no shared disk."""
 
 import pickle
 import platform
@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
 def versions() -> dict[str, str]:
     """The versions of what a result can depend on."""
     found = {"python": platform.python_version()}
-    for name in "mfg-env numpy scipy gymnasium pot stable-baselines3 torch".split():
+    for name in ["mfg-env", "numpy", "scipy", "gymnasium", "pot", "stable-baselines3", "torch"]:
         try:
             found[name] = version(name)
         except PackageNotFoundError:

@@ -1,7 +1,7 @@
 """What the environments share: their arguments, and what a player observes."""
 
 import copy
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from gymnasium.spaces import Box, Space
@@ -23,9 +23,9 @@ def checked_limit(name: str, steps: int | None) -> int | None:
 
 def own_copy(space: Space[Any]) -> Space[Any]:
     """A space whose generator is not shared with the game or with another environment."""
-    fresh = copy.deepcopy(space)
+    fresh: Any = copy.deepcopy(space)
     fresh._np_random = None
-    return fresh
+    return cast("Space[Any]", fresh)
 
 
 def observed(game: Game, states: Array) -> Array:

@@ -52,8 +52,8 @@ def aec(**keywords: Any) -> Any:
 
 def register_environments() -> None:
     """Register every catalogue game, and one id a library that takes ``game=``."""
-    ids = {environment_id(name): {"game": name} for name in list_games()}
-    for env_id, keywords in (ids | {"mfg/MeanField-v0": {}}).items():
+    ids: dict[str, dict[str, Any]] = {environment_id(name): {"game": name} for name in list_games()}
+    for env_id, keywords in {**ids, "mfg/MeanField-v0": {}}.items():
         gymnasium.register(
             env_id,
             entry_point=f"{__name__}:single",
@@ -61,6 +61,6 @@ def register_environments() -> None:
             max_episode_steps=EPISODE_STEPS,
             kwargs=keywords,
         )
-    for env_id, keywords in (ids | {"mfg/NPlayer-v0": {}}).items():
+    for env_id, keywords in {**ids, "mfg/NPlayer-v0": {}}.items():
         for form in ("parallel", "aec"):
             pettingzoo.register(form, env_id, f"{__name__}:{form}", kwargs=keywords)

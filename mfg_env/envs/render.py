@@ -17,8 +17,8 @@ def render(mode: str | None, game: Game, law: Measure, state: Array | None) -> s
     if mode is None:
         return None
     plane = law.points.shape[1] > 1
-    shape = (24, 24) if plane else (24 if mode == "ansi" else 64,)
-    cells, shape, marked = _cells(game, law, state, shape)
+    most = (24, 24) if plane else (24 if mode == "ansi" else 64,)
+    cells, shape, marked = _cells(game, law, state, most)
     flat = np.ravel_multi_index(tuple(cells.T), shape)
     mass = np.bincount(flat, law.weights, np.prod(shape)).reshape(shape)
     if game._finite:  # Cells that hold no state are walls.

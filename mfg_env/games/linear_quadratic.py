@@ -22,9 +22,8 @@ def linear_quadratic(*, dt: float = 0.1, discount: float | None = None) -> Conti
 
     def cost(x: NDArray[np.float64], a: NDArray[np.float64], mu: Measure) -> NDArray[np.float64]:
         m = mu.mean()
-        return np.asarray(dt * (a**2 / 2 + (x - 1.5 * m) ** 2 / 4 + (x - 0.6) ** 2 / 2 + m**2))[
-            :, 0
-        ]
+        rate = a**2 / 2 + (x - 1.5 * m) ** 2 / 4 + (x - 0.6) ** 2 / 2 + m**2
+        return np.asarray(dt * rate[:, 0])
 
     return ContinuousGame(
         state_space=Box(-0.75, 2.25),

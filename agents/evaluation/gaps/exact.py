@@ -116,9 +116,8 @@ def _own_state_candidates(
         if q is None:
             q = joint.mdp.q(chain.values(policy_mean(weights, joint.mdp.cost), discount).bias)
         visits = (chain.occupancy(start, discount) + 1e-12 / len(start)).reshape(n, -1)
-        return np.eye(width)[
-            np.einsum("xc,xca->xa", visits, q.reshape(n, -1, width)).argmin(axis=1)
-        ]
+        mean_q = np.einsum("xc,xca->xa", visits, q.reshape(n, -1, width))
+        return np.asarray(np.eye(width)[mean_q.argmin(axis=1)])
 
     starts = [greedy(table, optimum.relative_q), table]
     yield starts[0]

@@ -47,7 +47,7 @@ def own_rows(stage: FiniteStage, own: int) -> tuple[Array, Array]:
 def population_chain(stage: FiniteStage, table: Array) -> Array:
     """The chain (S, S) of the players who follow a policy table."""
     n, weights = len(table), stage.effective(table)
-    return np.einsum("sa,say->sy", weights, dense(stage.kernel).reshape(n, -1, n))
+    return np.asarray(np.einsum("sa,say->sy", weights, dense(stage.kernel).reshape(n, -1, n)))
 
 
 @dataclass(frozen=True)

@@ -63,9 +63,8 @@ def sampled_gap(
     if game.discount < 1 and doubts.any():
         half += float(doubts.max())
         notes.append(f"Runs were cut at {_MAX_STEPS:,} steps; the interval allows for the rest.")
-    if game.discount == 1 and abs(doubts.mean()) > 2 * _half_width(doubts) + 1e-12 * abs(
-        costs.mean()
-    ):
+    rounding = 1e-12 * abs(costs.mean())
+    if game.discount == 1 and abs(doubts.mean()) > 2 * _half_width(doubts) + rounding:
         half += abs(float(doubts.mean()))
         notes.append(
             "The saving still drifted after the burn-in; the interval allows for the drift."
@@ -137,8 +136,7 @@ def _discounted(worlds: Worlds, fitted: Fit) -> Array:
 def _average(worlds: Worlds, fitted: Fit, window: int) -> Array:
     """Each run's cost and saving a step, and how the saving changed between its two halves."""
     _, first, second = (
-        sum(_residuals(worlds, fitted) for _ in range(window)) / np.float64(window)
-        for _ in range(3)
+        np.mean([_residuals(worlds, fitted) for _ in range(window)], axis=0) for _ in range(3)
     )
     mean, drift = (first + second) / 2, second - first
     return np.array([mean[0], mean[0] - mean[1], drift[0] - drift[1]])

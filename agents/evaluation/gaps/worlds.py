@@ -104,7 +104,7 @@ class CountWorlds(Worlds):
         return found
 
     def step(self) -> list[Outlook]:
-        uniform, outlooks, chains = self.rng.random(self.own.shape[1]), [], []
+        uniform, outlooks, chains = self.rng.random(self.own.shape[1:]), [], []
         for world in range(2):
             each = zip(self.own[world].tolist(), self.summary(world, with_own=True), strict=True)
             tables = zip(*(self._tables(own, shares) for own, shares in each), strict=True)
@@ -119,7 +119,7 @@ class CountWorlds(Worlds):
         return outlooks
 
     def _move_others(self, chains: Array) -> Array:
-        """Players who are in the same state in both worlds move alike as far as their laws agree."""
+        """Players in the same state in both worlds move alike, as far as their laws agree."""
         common, overlap = self.others.min(axis=0), chains.min(axis=0)
         if (chains[0] == chains[1]).all() and (self.others == common).all():
             return np.array([self._spread(common, overlap).sum(axis=1)] * 2)
@@ -165,7 +165,7 @@ class PlayerWorlds(Worlds):
         return noise.reshape(runs, _DRAWS + 1, *noise.shape[1:])
 
     def step(self) -> list[Outlook]:
-        game, (runs, n) = self.game, self.others.shape[1:3]
+        game, runs, n = self.game, len(self.own[0]), len(self.others[0, 0])
         noise, own_noise = game._noise(runs * n, self.rng), self._own_noise(runs)
         noise = noise.reshape(runs, n, *noise.shape[1:])
         uniform, own_uniform, outlooks = self.rng.random(runs * n), self.rng.random(runs), []

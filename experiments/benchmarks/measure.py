@@ -1,0 +1,56 @@
+"""Timing, peak memory, and the rows that benchmarks report."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+_T = TypeVar("_T")
+
+
+class Row(NamedTuple):
+    """``peak_mb`` is the process's peak after our work and before the peer's."""
+
+    work: str
+    result: str
+    against: str
+    ratio: float | None
+    #: What the ratio means, such as "× as fast".
+    unit: str
+    peak_mb: float
+
+    def cells(self) -> tuple[str, ...]:
+        ratio = "" if self.ratio is None else f"{self.ratio:.3g}{self.unit}"
+        return self.work, self.result, self.against, ratio, f"{self.peak_mb:.0f}"
+
+
+FASTER, LONGER = "× as fast", "× as long"
+
+
+def timed(work: Callable[[], _T], repeats: int = 1) -> tuple[float, _T]:
+    """The least time in seconds over the repeats, and the last result."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - began)
+    return min(times), result
+
+
+def peak_mb(children: bool = False) -> float:
+    """The most memory that this process, or one of its finished children, has held."""
+    if sys.platform == "win32":
+        return float("nan")
+    import resource
+
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN if children else resource.RUSAGE_SELF)
+    return usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.1 else f"{1000 * seconds:.3g} ms"
+
+
+def rate(count: float, seconds: float) -> str:
+    each = count / seconds
+    return f"{each / 1e6:.3g} million/s" if each >= 1e6 else f"{round(each, -3):,.0f}/s"

@@ -1,0 +1,128 @@
+"""The list of benchmarks. Each case has a process of its own, so its peak memory is its own."""
+
+import os
+import platform
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+
+from experiments.benchmarks import bench_mfg, gaps, learners, sampling, solvers
+from experiments.benchmarks.measure import Row
+from experiments.study.tasks import versions
+from mfg_env.checks import missing_extra, one_of
+
+Case = Callable[[], list[Row]]
+_MALWARE = (("malware", 0.8), ("malware", 1.0))
+_NEEDS = {
+    "bench_mfg": ("benchmfg", "bench"),
+    "aiyagari": ("quantecon", "bench"),
+    "deep": ("stable_baselines3", "deep"),
+}
+
+
+def _full() -> dict[str, list[Case]]:
+    tabular = [("q_learning", *game) for game in (*_MALWARE, ("malware_binary", 0.8))]
+    tabular += [
+        (method, *game)
+        for method in ("two_timescale", "boltzmann_q")
+        for game in (*_MALWARE, ("consumer_choice", 1.0), ("malware_binary", 0.8))
+    ]
+    deep = [(method, *game) for method in ("dqn", "ppo") for game in _MALWARE]
+    deep += [(method, "linear_quadratic", None) for method in ("ppo", "sac")]  # type: ignore[misc]
+    return {
+        "success": [
+            partial(solvers.success, count, states, discount, compared)
+            for count, states, compared in ((1000, 20, 90), (100, 200, 9))
+            for discount in (0.95, 1.0)
+        ],
+        "bench_mfg": [partial(bench_mfg.compare, name) for name in bench_mfg.GAMES],
+        "aiyagari": [partial(solvers.aiyagari, assets) for assets in (200, 1000, 2000)],
+        "scaling": [
+            *(
+                partial(solvers.scaling, "four_rooms", "size", 32, 100, discount=d)
+                for d in (0.9, 1.0)
+            ),
+            partial(solvers.scaling, "linear_quadratic", "grid", 201, 2001),
+            partial(solvers.scaling, "crowd", "grid", 16, 50),
+        ],
+        "environments": [
+            *(partial(sampling.single, states, 50_000) for states in (10, 100)),
+            *(partial(sampling.vector, n, 2**21 // n) for n in (4096, 40_960)),
+            *(partial(sampling.players, n, 200_000 // n) for n in (1000, 10_000)),
+        ],
+        "simulation": [
+            *(partial(sampling.counts, n) for n in (10**9, 10**10)),
+            *(partial(sampling.one_by_one, n, 3) for n in (10**6, 10**7)),
+        ],
+        "startup": [
+            partial(solvers.startup, 10),
+            partial(solvers.startup, 10, "--set", "states=100"),
+        ],
+        "gaps": [
+            *(
+                partial(gaps.exact, *size, d)
+                for size in ((2, 1000), (3, 50), (5, 10))
+                for d in (0.95, 1.0)
+            ),
+            *(partial(gaps.coverage, 100, discount) for discount in (0.8, 1.0)),
+        ],
+        "learning": [
+            *(partial(learners.throughput, steps) for steps in (2_000_000, 20_000_000)),
+            *(partial(learners.accuracy, *case, 5, None) for case in tabular),
+            *(partial(learners.on_random_games, 50, discount) for discount in (0.95, 1.0)),
+            partial(learners.accuracy, "fitted_q", "linear_quadratic", None, 5, None),
+        ],
+        "deep": [partial(learners.accuracy, *case, 5, None) for case in deep],
+    }
+
+
+def _quick() -> dict[str, list[Case]]:
+    return {
+        "success": [partial(solvers.success, 6, 5, 0.95, 2)],
+        "bench_mfg": [partial(bench_mfg.compare, bench_mfg.GAMES[0])],
+        "aiyagari": [partial(solvers.aiyagari, 100)],
+        "scaling": [partial(solvers.scaling, "four_rooms", "size", 7, 12)],
+        "environments": [
+            partial(sampling.single, 10, 500),
+            partial(sampling.vector, 64, 10),
+            partial(sampling.players, 100, 5),
+        ],
+        "simulation": [partial(sampling.counts, 10**9), partial(sampling.one_by_one, 10**4, 2)],
+        "startup": [partial(solvers.startup, 1)],
+        "gaps": [partial(gaps.exact, 2, 10, 0.8), partial(gaps.coverage, 2, 0.8)],
+        "learning": [
+            partial(learners.throughput, 100_000),
+            partial(learners.on_random_games, 2, 0.95),
+        ],
+        "deep": [partial(learners.accuracy, "ppo", "malware", 0.8, 1, 10_000)],
+    }
+
+
+def run_benchmarks(names: list[str] | None, quick: bool) -> Iterator[tuple[str, list[Row]]]:
+    """Yield each benchmark's rows as it finishes."""
+    import loky
+
+    cases = _quick() if quick else _full()
+    chosen = [one_of("benchmark", name, cases) for name in names or cases]
+    for name in chosen:
+        if name in _NEEDS and not find_spec(_NEEDS[name][0]):
+            others = ", ".join(other for other in cases if other not in _NEEDS)
+            error = missing_extra(f"The {name} benchmark", _NEEDS[name][1])
+            raise ImportError(f"{error}. These need no extra: {others}.")
+    for name in chosen:
+        rows = []
+        for case in cases[name]:
+            with loky.ProcessPoolExecutor(1) as pool:
+                rows += pool.submit(case).result()
+        yield name, rows
+
+
+def hardware() -> str:
+    """The processor, and the versions of what is measured."""
+    info, processor = Path("/proc/cpuinfo"), platform.processor() or platform.machine()
+    for line in info.read_text().splitlines() if info.exists() else ():
+        if line.startswith("model name"):
+            processor = line.partition(":")[2].strip()
+    packages = ", ".join(f"{name} {version}" for name, version in versions().items())
+    return f"{processor}, {os.cpu_count()} cores, {platform.system()}; {packages}"
