@@ -1,7 +1,11 @@
 """Square linear systems that are solved several times, dense or sparse."""
 
+import threading
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +16,32 @@ from mfg_env.checks import Array, Matrix
 
 #: Up to this size, dense arithmetic beats the overhead of sparse matrices.
 DENSE_SIZE = 128
+
+
+_LIMITING = threading.Lock()
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def threads_for(n_states: int) -> Iterator[None]:
+    """Keep BLAS to one thread on games of middling size.
+
+    numpy and scipy each bring a pool, and at these sizes the two mostly wait for each other.
+    """
+    if not (40 < n_states <= 600 and _LIMITING.acquire(blocking=False)):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _LIMITING.release()
 
 
 def dense(matrix: Matrix) -> Array:

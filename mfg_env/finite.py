@@ -176,21 +176,3 @@ class FiniteStage(Stage):
             row = self.played.item(asked)
             self.charge(np.array([row]))
         return self.sampler.draw_one(row, uniform), self.cost.item(row), row != asked
-
-    def step_counts(
-        self, counts: Array, policy: RowSampler, rng: np.random.Generator
-    ) -> tuple[Array, float, int]:
-        """Move exchangeable players given as counts (S,), at a cost that does not grow with them.
-
-        Returns the next counts, the total cost, and how many forbidden actions were replaced.
-        """
-        occupied = np.flatnonzero(counts)
-        actions, choosers = policy.draw_counts(occupied, counts[occupied], rng)
-        asked = (occupied[:, None] * self.n_actions + actions)[choosers > 0]
-        choosers = choosers[choosers > 0]
-        rows = asked if self.allowed is None else self.played[asked]
-        total = float(self.charge(rows) @ choosers)
-        targets, movers = self.sampler.draw_counts(rows, choosers, rng)
-        arrived = np.zeros_like(counts)
-        np.add.at(arrived, targets.ravel(), movers.ravel())
-        return arrived, total, int(choosers[rows != asked].sum())

@@ -7,16 +7,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mfg_env.checks import Array, checked_seed, require_memory, whole_number
 from mfg_env.finite import FiniteGame
 from mfg_env.game import Game, MeasureLike, checked_game, size
 from mfg_env.measures import Measure, trusted_measure
 from mfg_env.policies import Policy, TablePolicy, as_policy
-from mfg_env.population import Population
+from mfg_env.population import CountBatch, Population
 
 #: Called with the work done so far and its total, if that is known.
 Progress = Callable[[int, int | None], None]
+#: Every run's e_t, the mean costs of the step that led to it, and the substitutions so far.
+_Steps = Iterator[tuple[ArrayLike, ArrayLike, int]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,13 +148,15 @@ def simulate(
     )
     empirical = np.empty((replications, steps + 1, *shape))
     costs, replaced = np.empty((replications, steps)), 0
-    runs = [_run(game, rule, n_players, start, child) for child in rng.spawn(replications)]
+    if isinstance(game, FiniteGame) and isinstance(rule, TablePolicy):
+        batch = _by_counts(CountBatch(game, start, n_players, replications, rng), rule, rng)
+    else:
+        states = [game._draw(start, n_players, rng) for _ in range(replications)]
+        batch = _one_by_one([Population(game, first) for first in states], rule, rng)
     for step in range(steps + 1):
-        for index, run in enumerate(runs):
-            empirical[index, step], cost, substitutions = next(run)
-            if step:
-                costs[index, step - 1] = cost
-            replaced += substitutions
+        empirical[:, step], paid, replaced = next(batch)
+        if step:
+            costs[:, step - 1] = paid
         if progress:
             progress(step, steps)
     if replaced and not rule._substitutes:
@@ -170,26 +175,15 @@ def checked_players(value: object) -> int:
     return n_players
 
 
-def _run(
-    game: Game, policy: Policy, n: int, start: Measure, rng: np.random.Generator
-) -> Iterator[tuple[Array, float, int]]:
-    """Yield each e_t, with the mean cost and the substitutions of the step that led to it."""
-    cost, replaced = math.nan, 0
-    if isinstance(game, FiniteGame) and isinstance(policy, TablePolicy):
-        counts = draw_counts(start, n, rng)
-        while True:
-            shares = counts / n
-            yield shares, cost / n, replaced
-            stage = game._freeze(trusted_measure(game._points, shares))
-            counts, cost, replaced = stage.step_counts(counts, policy.sampler, rng)
-    population = Population(game, game._draw(start, n, rng))
+def _by_counts(batch: CountBatch, policy: TablePolicy, rng: np.random.Generator) -> _Steps:
+    costs: Array = np.empty(0)
     while True:
-        yield population.mean_field.weights if game._finite else population.states, cost, 0
-        cost = population.play(policy, rng)
+        yield batch.counts / batch.n_players, costs, batch.replaced
+        costs = batch.play(policy.sampler, rng)
 
 
-def draw_counts(law: Measure, n: int, rng: np.random.Generator) -> Array:
-    """How many of n independent players start in each state."""
-    counts, support = np.zeros(len(law), dtype=np.int64), np.flatnonzero(law.weights)
-    counts[support] = rng.multinomial(n, law.weights[support])
-    return counts
+def _one_by_one(runs: list[Population], policy: Policy, rng: np.random.Generator) -> _Steps:
+    costs: list[float] = []
+    while True:
+        yield [one.mean_field.weights if one.game._finite else one.states for one in runs], costs, 0
+        costs = [one.play(policy, rng) for one in runs]

@@ -13,8 +13,8 @@ from agents.evaluation.errors import score
 from agents.models.base import pure_choice
 from agents.models.controlled import ControlledModel, MenuModel
 from agents.planning.auto import finite_auto
+from agents.planning.coupling import features
 from agents.planning.problem import Problem
-from agents.planning.scalar import features
 from agents.record import Iterate, shortfall
 from mfg_env.checks import Array
 from mfg_env.policies import Choice

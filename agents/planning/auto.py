@@ -11,11 +11,13 @@ import numpy as np
 
 from agents.models.base import Model, pure_choice
 from agents.planning import scalar
-from agents.planning.best_response import fictitious_play
+from agents.planning.best_response import fictitious_play, fixed_point
 from agents.planning.coupling import Coupling
 from agents.planning.homotopy import Homotopy, Point
 from agents.planning.interior_point import descend
-from agents.planning.path import finish, follow
+from agents.planning.jumps import jumps_between
+from agents.planning.mirror_descent import mirror_descent
+from agents.planning.path import Jump, finish, follow
 from agents.planning.problem import Problem
 from agents.planning.tidy import optimal_off_support, tidied
 from agents.record import Iterate
@@ -41,19 +43,36 @@ def finite_auto(problem: Problem) -> Iterator[Iterate]:
     if large and (statistic := scalar.detect(model, start)):
         yield from scalar.search(model, start, statistic)
 
-    coupling = Coupling(model)
+    coupling = quick = Coupling(model)
     if model.n_states > _MANY_STATES:
-        yield from by_interior_point(homotopy(model, start, 0), coupling, problem.tol)
+        quick = Coupling(model, local=True)
+        yield from by_interior_point(homotopy(model, start, 0), quick, problem.tol)
+    jumps = int(quick is not coupling and jumps_between(model, start, model.generic))
+    averaged = False
     for attempt in range(6):
-        yield from along_path(homotopy(model, start, attempt), coupling, careful=attempt % 2 == 1)
-        if attempt == 1:
-            problem.record.note("Path following stalled at first; the game may jump in μ.")
-            for n, iterate in enumerate(
-                islice(fictitious_play(replace(problem, mu=start)), 300), 1
-            ):
-                yield iterate
-                if n in (10, 30, 100, 300):
-                    yield from polished(model, coupling, iterate.mu, iterate.choice)
+        try:
+            if jumps < (2 if quick is coupling else 1):
+                yield from along_path(homotopy(model, start, attempt), coupling, attempt % 2 == 1)
+        except Jump:
+            jumps += 1
+        if jumps:
+            problem.record.note("The game jumps in μ.")
+        if (jumps or attempt) and not averaged:
+            averaged = True
+            yield from by_averaging(replace(problem, mu=start), quick)
+
+
+def by_averaging(problem: Problem, coupling: Coupling) -> Iterator[Iterate]:
+    """Methods that need no derivatives, with Newton's method tried from a few iterates."""
+    for iterates, steps in (
+        (fictitious_play(problem), 100),
+        (fixed_point(replace(problem, damping=0.8)), 100),
+        (mirror_descent(replace(problem, step_size=1.0)), 300),
+    ):
+        for n, iterate in enumerate(islice(iterates, steps), 1):
+            yield iterate._replace(check=n <= 3 or n % 10 == 0)
+            if n in (30, steps):
+                yield from polished(problem.model, coupling, iterate.mu, iterate.choice)
 
 
 def homotopy(model: Model, start: Array, attempt: int, temperature: float = 0.0) -> Homotopy:

@@ -4,12 +4,14 @@ Small games get the whole Jacobian. Large ones get its local part, from a few pr
 perturb many far-apart states at once, and the rest one direction at a time.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from agents.linear import DENSE_SIZE
+from agents.mdp import MDP
 from agents.models.base import Model
 from agents.planning.homotopy import Point
 from mfg_env.checks import Array, Matrix
@@ -18,10 +20,25 @@ from mfg_env.checks import Array, Matrix
 _NEIGHBOURS = 10
 
 
-class Coupling:
-    """Differentiates one model. Each derivative stacks S·A regrets above S flows."""
+def features(model: Model, pairs: Array) -> Callable[[MDP], Array]:
+    """Numbers through which μ acts on the given pairs: their costs, and where they lead."""
+    level, scale = model.level_and_scale
+    ramp = np.linspace(0, 1, model.n_states) + model.n_states * model.generic / 10
 
-    def __init__(self, model: Model) -> None:
+    def of(mdp: MDP) -> Array:
+        costs = (mdp.cost.take(pairs) - level) / scale
+        return costs if model.constant_kernel else np.append(costs, mdp.kernel.expect(ramp)[pairs])
+
+    return of
+
+
+class Coupling:
+    """Differentiates one model. Each derivative stacks S·A regrets above S flows.
+
+    ``local`` treats a small game as a large one, which takes fewer calls of its callbacks.
+    """
+
+    def __init__(self, model: Model, local: bool = False) -> None:
         self.model = model
         level, scale = model.level_and_scale
         self._step = float(np.sqrt(model.precision * (4 + abs(level) / scale)))
@@ -30,7 +47,7 @@ class Coupling:
         self._kernel = mdp.matrix()
         affordable = model.constant_kernel and isinstance(self._kernel, np.ndarray) and n <= 400
         #: Whether ``jacobian`` is the whole of it.
-        self.complete = n <= DENSE_SIZE or affordable
+        self.complete = not local and (n <= DENSE_SIZE or affordable)
 
     def _responses(self, point: Point, laws: Array, tiny: Array | bool = False) -> Array:
         """The change of the regrets and the flows when each of ``laws`` (k, S) replaces μ.

@@ -12,10 +12,17 @@ import numpy as np
 
 from agents.planning.coupling import Coupling
 from agents.planning.homotopy import Change, Homotopy, Point
+from agents.planning.jumps import jumps_between
 from agents.planning.newton import Newton
 from mfg_env.checks import Array
 
 _SMALLEST_T = 1e-15
+#: What the stride in log t is multiplied by after a correction of 1, 2, ... iterations.
+_GROWTH = (2.5, 2, 1.5, 1.2, 1, 1, 0.8, 0.7)
+
+
+class Jump(Exception):
+    """The game jumps in μ, so that there is no curve to follow."""
 
 
 class _Place(NamedTuple):
@@ -57,10 +64,10 @@ def _correct(
 
 
 def follow(homotopy: Homotopy, coupling: Coupling, careful: bool) -> Iterator[Point]:
-    """Yield points along the curve, until t is tiny or the curve is lost."""
+    """Yield points along the curve, until t is tiny or the curve is lost. May raise ``Jump``."""
     point = homotopy.beginning()
     place = _Place(point, Newton(point, coupling).solve(point.drift()), 0)
-    stride = 0.3
+    stride, probed = 0.3, False
     while place.point.t > _SMALLEST_T:
         if careful or stride < 0.04:
             goal = 0.0 if careful else place.point.t / 2
@@ -74,11 +81,15 @@ def follow(homotopy: Homotopy, coupling: Coupling, careful: bool) -> Iterator[Po
         guess = point.moved(place.slope.times(shrink - 1), point.t * shrink)
         if (found := _correct(guess, coupling, None, 0.5)) is None:
             stride /= 3
+            if not (careful or probed) and stride < 0.1:
+                probed = True
+                if any(
+                    jumps_between(homotopy.model, point.mu, far)
+                    for far in (guess.mu, homotopy.restart)
+                ):
+                    raise Jump
         else:
-            place, stride = (
-                found,
-                min(stride * (2.5, 2, 1.5, 1.2, 1, 1, 0.8, 0.7)[found.effort - 1], 4),
-            )
+            place, stride = found, min(stride * _GROWTH[found.effort - 1], 4)
             yield place.point
 
 
@@ -98,6 +109,8 @@ def _by_arclength(
         guess = place.point.moved(place.slope.times(math.expm1(log_step)), t)
         if length < 1e-5:  # A kink of the game in μ: go on in the direction that holds beyond it.
             guess = place.point.moved(place.slope.times(4 * log_step), t * math.exp(3 * log_step))
+            if jumps_between(coupling.model, place.point.mu, guess.mu):
+                raise Jump
             here, beyond = Newton(place.point, coupling), Newton(guess, coupling)
             sign *= here.orientation() * beyond.orientation() or 1
             place, length = _Place(guess, beyond.solve(guess.drift()), 0), 1e-3

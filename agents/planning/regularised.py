@@ -1,6 +1,7 @@
 """The equilibrium of the game in which players also pay temperature · log π(a | x)."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from agents.evaluation.errors import Score
 from agents.mdp import policy_mean, softmin
 from agents.planning.auto import along_path, homotopy
 from agents.planning.coupling import Coupling
+from agents.planning.path import Jump
 from agents.planning.problem import Problem
 from agents.record import Iterate
 
@@ -22,7 +24,8 @@ def regularised(problem: Problem) -> Iterator[Iterate]:
     )
     for attempt in range(6):
         family = homotopy(model, problem.interior, attempt, problem.temperature / model.scale)
-        yield from along_path(family, coupling, careful=attempt % 2 == 1)
+        with suppress(Jump):
+            yield from along_path(family, coupling, careful=attempt % 2 == 1)
 
 
 def regularised_score(found: Score, temperature: float) -> Score:

@@ -14,23 +14,12 @@ from agents.chains import Chain
 from agents.evaluation.errors import regret
 from agents.mdp import MDP, Optimum, blend
 from agents.models.base import Model
+from agents.planning.coupling import features
 from agents.record import Iterate
 from mfg_env.checks import Array
 from mfg_env.policies import Choice
 
 Statistic = Callable[[MDP], float]
-
-
-def features(model: Model, pairs: Array) -> Callable[[MDP], Array]:
-    """Numbers through which μ acts on the given pairs: their costs, and where they lead."""
-    level, scale = model.level_and_scale
-    ramp = np.linspace(0, 1, model.n_states) + model.n_states * model.generic / 10
-
-    def of(mdp: MDP) -> Array:
-        costs = (mdp.cost.take(pairs) - level) / scale
-        return costs if model.constant_kernel else np.append(costs, mdp.kernel.expect(ramp)[pairs])
-
-    return of
 
 
 def detect(model: Model, mu: Array) -> Statistic | None:

@@ -2,6 +2,8 @@
 
 import contextlib
 import io
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,18 @@ from experiments.benchmarks.measure import FASTER, Row, duration, peak_mb, timed
 from mfg_env import FiniteGame
 from mfg_env.checks import Array, missing_extra
 
-GAMES = (
-    *("contraction_game", "lasry_lions_chain", "multiple_equilibria", "no_interaction_game"),
-    *("rock_paper_scissors", "four_rooms_obstacles", "sis_epidemic", "kinetic_congestion"),
-    "mf_garnet",
+#: The kernels of these do not depend on μ.
+_CONTINUOUS = (
+    "contraction_game",
+    "lasry_lions_chain",
+    "multiple_equilibria",
+    "no_interaction_game",
+    "rock_paper_scissors",
+    "four_rooms_obstacles",
 )
+#: The kernels of these are staircases in μ, since their noise takes finitely many values.
+_JUMPING = ("sis_epidemic", "kinetic_congestion", "mf_garnet")
+GAMES = _CONTINUOUS + _JUMPING
 
 
 def compare(name: str) -> list[Row]:
@@ -31,9 +40,9 @@ def compare(name: str) -> list[Row]:
     env, start = benchmfg.make_environment(config)
     jax.jit(lambda x: x + 1)(0.0)  # Starts JAX itself, which neither side should pay for.
     with jax.enable_x64(True):
-        tables = _Tables(get_env_spec(env, config.environment.name), env)
-        ours, solution = timed(tables.solve)
-        ours_again, peak = timed(tables.solve)[0], peak_mb()
+        build = _as_game(get_env_spec(env, config.environment.name), env, name in _CONTINUOUS)
+        ours, solution = timed(lambda: agents.solve(build(), strict=False))
+        ours_again, peak = timed(lambda: agents.solve(build(), strict=False))[0], peak_mb()
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         solver = benchmfg.make_solver(config, environment=env, initial_policy=start)
         theirs, (policy, mean_field, _) = timed(solver.eval)
@@ -42,7 +51,7 @@ def compare(name: str) -> list[Row]:
     other = _score(env, np.array(policy, dtype=float), np.array(mean_field, dtype=float))
     return [
         Row(
-            f"{name}, {env.N_states} states",
+            f"{name}, {env.N_states} states" + ", jumps" * (name in _JUMPING),
             f"errors {mine}; {duration(ours)}, again {duration(ours_again)}",
             f"errors {other}; {duration(theirs)}, again {duration(theirs_again)}",
             theirs / ours,
@@ -52,45 +61,32 @@ def compare(name: str) -> list[Row]:
     ]
 
 
-class _Tables:
-    """A Bench-MFG game as a FiniteGame: its JAX functions, mapped over states and actions."""
+def _as_game(spec: Any, env: Any, fixed_kernel: bool) -> Callable[[], FiniteGame]:
+    """A Bench-MFG game from its JAX functions, which are compiled when the first one is built."""
+    import jax
 
-    def __init__(self, spec: Any, env: Any) -> None:
-        import jax
+    n, width = env.N_states, env.N_actions
+    states, actions = np.indices((n, width)).reshape(2, -1)
+    rows, noises = n * np.arange(n * width)[:, None], np.arange(env.N_noises)
+    chances = np.tile(env.noise_prob, n * width)
 
-        self._env, self._shape = env, (env.N_states, env.N_actions, env.N_noises)
-        pairs, triples = (
-            np.indices(self._shape[:2]).reshape(2, -1),
-            np.indices(self._shape).reshape(3, -1),
-        )
+    def over_pairs(function: Callable[..., Any]) -> Callable[[Array], Array]:
+        compiled = jax.jit(lambda mu: jax.vmap(partial(function, mu))(states, actions))
+        return lambda mu: np.asarray(compiled(mu))
 
-        def both(mu: Any) -> Any:
-            rewards = jax.vmap(lambda x, a: spec.reward(mu, x, a, env))(*pairs)
-            return rewards, jax.vmap(lambda x, a, n: spec.transition(mu, x, a, n, env))(*triples)
+    rewards = over_pairs(lambda mu, x, a: spec.reward(mu, x, a, env))
+    moves = over_pairs(
+        lambda mu, x, a: jax.vmap(lambda i: spec.transition(mu, x, a, i, env))(noises)
+    )
 
-        self._both, self._last = jax.jit(both), None
-        self._rows = env.N_states * (triples[0] * env.N_actions + triples[1])
-        self._chances = np.tile(env.noise_prob, env.N_states * env.N_actions)
+    def transition(mu: Array) -> Array:
+        return np.bincount((rows + moves(mu)).ravel(), chances, n * width * n).reshape(n, width, n)
 
-    def _at(self, mu: Array) -> Any:
-        if self._last is None or not np.array_equal(mu, self._last[0]):
-            self._last = (mu, *(np.asarray(part) for part in self._both(mu)))  # type: ignore[assignment]
-        return self._last
+    def build() -> FiniteGame:
+        kernel = transition(np.full(n, 1 / n)) if fixed_kernel else transition
+        return FiniteGame(n, width, lambda mu: -rewards(mu).reshape(n, width), kernel, env.gamma)
 
-    def _transition(self, mu: Array) -> Array:
-        n, width, _ = self._shape
-        return np.bincount(self._rows + self._at(mu)[2], self._chances, n * width * n).reshape(
-            n, width, n
-        )
-
-    def solve(self) -> agents.Solution:
-        n, width, _ = self._shape
-
-        def cost(mu: Array) -> Array:
-            return np.asarray(-self._at(mu)[1].reshape(n, width))
-
-        game = FiniteGame(n, width, cost, self._transition, self._env.gamma)
-        return agents.solve(game, strict=False)
+    return build
 
 
 def _score(env: Any, policy: Array, mu: Array) -> str:

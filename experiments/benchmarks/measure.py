@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 _T = TypeVar("_T")
@@ -41,6 +42,8 @@ def peak_mb(children: bool = False) -> float:
     """The most memory that this process, or one of its finished children, has held."""
     if sys.platform == "win32":
         return float("nan")
+    if sys.platform == "linux" and not children:  # getrusage would include the parent's peak.
+        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1e3
     import resource
 
     usage = resource.getrusage(resource.RUSAGE_CHILDREN if children else resource.RUSAGE_SELF)
