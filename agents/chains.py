@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from agents.linear import DENSE_SIZE, Factors, dense, diagonal, factorise
+from agents.linear import DENSE_SIZE, Factors, dense, diagonal, factorise_difference
 from agents.trapping import factorise_leaky
 from mfg_env.checks import Array, Matrix
 
@@ -106,8 +106,9 @@ class Chain:
 
     def _resolvent(self, discount: float) -> Factors:
         if discount not in self._resolvents:
-            identity = diagonal(np.ones(self.n), self.matrix)
-            self._resolvents[discount] = factorise(identity - discount * self.matrix)
+            self._resolvents[discount] = factorise_difference(
+                np.ones(self.n), self.matrix, discount
+            )
         return self._resolvents[discount]
 
     def occupancy(self, law: Array, discount: float) -> Array:

@@ -29,12 +29,12 @@ def _blas() -> Any:
 
 
 @contextmanager
-def threads_for(n_states: int) -> Iterator[None]:
-    """Keep BLAS to one thread on games of middling size.
+def one_thread(wanted: bool) -> Iterator[None]:
+    """Keep BLAS to one thread, if ``wanted``.
 
-    numpy and scipy each bring a pool, and at these sizes the two mostly wait for each other.
+    numpy and scipy each bring a pool, and between short calls the two wait for each other.
     """
-    if not (40 < n_states <= 600 and _LIMITING.acquire(blocking=False)):
+    if not (wanted and _LIMITING.acquire(blocking=False)):
         yield
         return
     try:
@@ -93,6 +93,8 @@ class SparseFactors(Factors):
                 sparse.csc_array(matrix),
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=threshold,
+                relax=1,
+                panel_size=4,
                 options={"SymmetricMode": True},
             )
         except RuntimeError:
@@ -102,6 +104,18 @@ class SparseFactors(Factors):
         if self._lu is None:
             return np.full(right.shape, np.nan)
         return np.asarray(self._lu.solve(right, "T" if transposed else "N"))
+
+
+class BandedFactors(Factors):
+    """LAPACK's banded LU of a transpose, which for I − βP needs no pivoting."""
+
+    def __init__(self, band: Array, below: int, above: int) -> None:
+        self._widths = below, above
+        self._lu, self._pivots, _ = lapack.dgbtrf(band, below, above, overwrite_ab=True)
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        found = lapack.dgbtrs(self._lu, *self._widths, right, self._pivots, int(not transposed))
+        return np.asarray(found[0])
 
 
 class KrylovFactors(Factors):
@@ -135,3 +149,18 @@ def factorise(matrix: Matrix, krylov: bool = True) -> Factors:
         return KrylovFactors(matrix)
     small = n <= 4000 or isinstance(matrix, np.ndarray)
     return DenseFactors(dense(matrix)) if small else SparseFactors(matrix)
+
+
+def factorise_difference(main: Array, matrix: Matrix, factor: float = 1.0) -> Factors:
+    """Factorise diag(main) − factor · matrix, as a band if players only make short moves."""
+    if not isinstance(matrix, np.ndarray):
+        n, rows = len(main), np.repeat(np.arange(len(main)), np.diff(matrix.indptr))
+        moves = matrix.indices - rows
+        up, down = int(moves.max(initial=0)), -int(moves.min(initial=0))
+        if up * down <= 6000 and (height := 2 * up + down + 1) <= 400:
+            places = rows * height + (up + down) + moves
+            band = np.bincount(places, -factor * matrix.data, n * height).reshape(n, height)
+            band = band.astype(float, copy=False)  # Without any entry, bincount gives integers.
+            band[:, up + down] += main
+            return BandedFactors(band.T, up, down)
+    return factorise(diagonal(main, matrix) - factor * matrix)

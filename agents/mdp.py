@@ -42,6 +42,32 @@ class MatrixKernel:
 
 
 @dataclass(frozen=True)
+class RepeatedKernel(MatrixKernel):
+    """A stored kernel in which many states have the same rows, as when actions name the goal."""
+
+    #: The rows of one state of each group, and each state's group.
+    distinct: Matrix
+    groups: Array
+
+    def expect(self, values: Array) -> Array:
+        width = self.matrix.shape[0] // len(self.groups)
+        return np.asarray((self.distinct @ values).reshape(-1, width)[self.groups].ravel())
+
+
+def compressed(matrix: Matrix) -> MatrixKernel:
+    """The kernel of a matrix that is used often, with states grouped if that saves much."""
+    n, rng = matrix.shape[1], np.random.default_rng(0)
+    if matrix.shape[0] < 2**14:
+        return MatrixKernel(matrix)
+    prints = (matrix @ rng.random(n)).reshape(n, -1)
+    _, first, groups = np.unique(prints.sum(axis=1), return_index=True, return_inverse=True)
+    if 4 * len(first) > n or (prints[first][groups] != prints).any():
+        return MatrixKernel(matrix)
+    rows = first[:, None] * prints.shape[1] + np.arange(prints.shape[1])
+    return RepeatedKernel(matrix, matrix[rows.ravel()], groups)
+
+
+@dataclass(frozen=True)
 class MDP:
     """Costs (S, A), +inf where forbidden. For Box actions, ``menu`` (S, A, m) names columns."""
 

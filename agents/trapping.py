@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from agents.linear import Factors, dense, diagonal, factorise
+from agents.linear import Factors, dense, diagonal, factorise, factorise_difference
 from mfg_env.checks import Array, Matrix
 
 #: An expected time to leave beyond which an ordinary LU has lost too many digits.
@@ -21,18 +21,20 @@ def factorise_leaky(rates: Matrix, leak: Array) -> Factors:
     n = len(leak)
     if not n:
         return _Positive(dense(rates), leak)
-    matrix = diagonal(rates @ np.ones(n) + leak, rates) - rates
-    fast, inner = np.arange(n), matrix
-    while len(fast):
-        factors = factorise(inner, krylov=len(fast) == n)
-        time = factors.solve(np.ones(len(fast)))
-        if time.min() > 0 and time.max() < _SLOW:
-            return factors if len(fast) == n else _Split(rates, leak, fast, factors)
-        if n <= 64:
-            break
-        fast = fast[~_traps(inner)]
+    main = rates @ np.ones(n) + leak
+    if _is_quick(factors := factorise_difference(main, rates), n):
+        return factors
+    fast, inner = np.arange(n), (matrix := diagonal(main, rates) - rates)
+    while n > 64 and len(fast := fast[~_traps(inner)]):
         inner = matrix[fast][:, fast]
+        if _is_quick(factors := factorise(inner, krylov=False), len(fast)):
+            return _Split(rates, leak, fast, factors)
     return _Positive(dense(rates), leak)
+
+
+def _is_quick(factors: Factors, n: int) -> bool:
+    time = factors.solve(np.ones(n))
+    return bool(time.min() > 0 and time.max() < _SLOW)
 
 
 def _traps(matrix: Matrix) -> Array:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from agents.linear import DENSE_SIZE, dense
-from agents.mdp import MDP, MatrixKernel, Optimum
+from agents.mdp import MDP, MatrixKernel, Optimum, compressed
 from mfg_env.checks import Array
 from mfg_env.finite import FiniteGame
 from mfg_env.game import Game, size
@@ -52,6 +52,11 @@ class Model(ABC):
     def precision(self) -> float:
         """The relative rounding error of what the game's callbacks return."""
         return float(np.finfo(float).eps)
+
+    @property
+    def large_and_dense(self) -> bool:
+        """Whether solves are likely to be long calls of LAPACK."""
+        return self.n_states > 600
 
     @cached_property
     def generic(self) -> Array:
@@ -111,6 +116,10 @@ class FiniteModel(Model):
     def precision(self) -> float:
         return self.game._precision
 
+    @property
+    def large_and_dense(self) -> bool:
+        return self.n_states > 600 and isinstance(self.mdp(self.generic).matrix(), np.ndarray)
+
     def mdp(self, mu: Array, menu: Array | None = None) -> MDP:
         if self._last is not None and np.array_equal(mu, self._last[0]):
             return self._last[1]
@@ -118,7 +127,8 @@ class FiniteModel(Model):
         if self.constant_kernel and self._last is not None:
             kernel = self._last[1].kernel
         else:
-            kernel = MatrixKernel(dense(matrix) if self.n_states <= DENSE_SIZE else matrix)
+            matrix = dense(matrix) if self.n_states <= DENSE_SIZE else matrix
+            kernel = compressed(matrix) if self.constant_kernel else MatrixKernel(matrix)
         self._last = mu.copy(), MDP(cost, kernel, self.discount)
         return self._last[1]
 

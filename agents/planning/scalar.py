@@ -77,9 +77,9 @@ class _Bracket:
 def search(model: Model, mu: Array, statistic: Statistic) -> Iterator[Iterate]:
     """Bracket the root, then close in on it."""
 
-    def attempt(mu: Array, near: _Trial | None) -> _Trial:
+    def attempt(mu: Array, start: Array | None) -> _Trial:
         mdp = model.mdp(mu)
-        optimum = mdp.solve(None if near is None else near.optimum.actions)
+        optimum = mdp.solve(start)
         law = optimum.chain.limit(mu)
         for known in ends:
             if np.abs(law - known.law).sum() < 1e-14:
@@ -95,7 +95,9 @@ def search(model: Model, mu: Array, statistic: Statistic) -> Iterator[Iterate]:
         if settled:
             return
         if len(ends) == 1:
-            trial = attempt(trial.law if turn % 2 else (trial.mu + trial.law) / 2, trial)
+            trial = attempt(
+                trial.law if turn % 2 else (trial.mu + trial.law) / 2, trial.optimum.actions
+            )
             ends = [trial] if trial.excess * ends[0].excess > 0 else [ends[0], trial]
             continue
         low, high = ends
@@ -110,7 +112,11 @@ def search(model: Model, mu: Array, statistic: Statistic) -> Iterator[Iterate]:
                 yield _mixture(model, statistic, *(ends if gaps[0] < gaps[1] else ends[::-1]))
                 return
         share = bracket.share(*gaps)
-        trial = attempt((1 - share) * low.mu + share * high.mu, ends[share > 0.5])
+        between, start = (1 - share) * low.mu + share * high.mu, ends[share > 0.5].optimum.actions
+        if not by_cost:  # The values change smoothly in μ, so theirs make a better first policy.
+            values = (1 - share) * low.optimum.values.bias + share * high.optimum.values.bias
+            start = model.mdp(between).q(values).argmin(axis=1)
+        trial = attempt(between, start)
         end = int(trial.excess * low.excess <= 0)
         now = _extra_cost(trial, ends[1 - end], middle) if by_cost else trial.excess
         bracket.moved(end, abs(now / gaps[end]) if gaps[end] else 1.0)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.evaluation.errors import Score, score
-from agents.linear import threads_for
+from agents.linear import one_thread
 from agents.models import build_model
 from agents.models.base import Model
 from agents.models.controlled import ControlledModel
@@ -105,7 +105,7 @@ def solve(
     model = build_model(game, grid)
     problem = _problem(model, Record(method, settings), initial)
     iterates = islice(METHODS[method].iterates(problem), settings["max_iter"])
-    with threads_for(model.n_states):
+    with one_thread(model.n_states > 40 and not model.large_and_dense):
         found, converged = _run(problem, iterates, progress)
     q = found.optimum.q(found.mu)
     q = q.min(axis=1, keepdims=True) if has_box_actions(game) else q

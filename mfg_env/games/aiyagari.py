@@ -23,12 +23,12 @@ def aiyagari(*, assets: int = 200, discount: float = 0.96) -> FiniteGame:
     def cost(mu: NDArray[np.float64]) -> NDArray[np.float64]:
         capital = mu @ wealth
         income = 0.67 * capital**0.33 * productivity + (0.95 + 0.33 * capital**-0.67) * wealth
-        table = np.subtract.outer(income, levels)
-        affordable = table > 0
-        np.log(table, out=table, where=affordable)
-        np.negative(table, out=table)
-        table[~affordable] = np.inf
-        return np.asarray(table)
+        table = np.full((n, assets), np.inf)
+        for first in range(0, n, 64):  # In blocks, to take few logarithms of what nobody can buy.
+            budget = income[first : first + 64, None]
+            consumption = budget - levels[: np.searchsorted(levels, budget.max())]
+            table[first : first + 64, : consumption.shape[1]] = -np.log(consumption.clip(0))
+        return table
 
     chances = np.tile(np.tile([[0.9, 0.1], [0.1, 0.9]], assets).ravel(), assets)
     index = np.int32 if n * n < 2**31 else np.int64
