@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from gymnasium.spaces import Box, Discrete
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from mfg_env import ContinuousGame, MeanFieldEnv, Measure
+from mfg_env.grids import Grid
+from mfg_env.noise import Noise
+
+
+def build(**changes):
+    given = {
+        "state_space": Box(0.0, 1.0),
+        "action_space": Box(-1.0, 1.0),
+        "cost": lambda x, a, mu: x[:, 0] + mu.mean(),
+        "dynamics": lambda x, a, mu, noise: x + a,
+        "discount": 0.9,
+    }
+    return ContinuousGame(**given | changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"state_space": Box(0.0, np.inf)}, ValueError, "finite bounds"),
+        ({"state_space": Box(0.0, 1.0, (4,))}, ValueError, "at most 3"),
+        ({"state_space": (0, 1)}, TypeError, "state_space"),
+        ({"state_space": Discrete(2)}, TypeError, "transition"),
+        ({"state_space": Discrete(2), "action_space": Discrete(2)}, TypeError, "FiniteGame"),
+        ({"cost": lambda x, a, mu: x}, ValueError, r"x\[:, 0\]"),
+        ({"cost": lambda x, a, mu: x[:, 0] * np.nan}, ValueError, "cost is nan at state"),
+        ({"action_space": Discrete(2)}, ValueError, r"a\[:, None\]"),
+        ({"noise": 0.1}, TypeError, "scipy.stats"),
+        ({"noise": stats.norm(0, -1)}, ValueError, "invalid parameters"),
+        ({"initial": Measure([2.0])}, ValueError, "outside the state space"),
+    ],
+)
+def test_a_mistake_shows_where_the_game_is_defined(changes, error, message):
+    with pytest.raises(error, match=message):
+        build(**changes)
+
+
+def test_the_true_dynamics_run_and_stop_at_the_edge():
+    env = MeanFieldEnv(build(), Measure([0.2, 0.6]))
+    env.reset(seed=0, options={"state": [0.123456]})
+    state, reward, *_ = env.step([0.5])
+    assert (state[0], reward) == pytest.approx((0.623456, -0.523456))
+    assert env.step([1.0])[0] == 1
+    with pytest.raises(ValueError, match="outside"):
+        env.step([1.5])
+
+
+@pytest.mark.parametrize("count", [16, 512])
+@pytest.mark.parametrize(
+    "law",
+    [stats.norm(1, 2), stats.uniform(-1, 3), stats.expon(), stats.beta(2, 5), stats.binom(4, 0.3)],
+)
+def test_quadrature_keeps_the_mean_and_the_variance(law, count):
+    nodes, weights = Noise(law).quadrature(count)
+    assert weights @ nodes[:, 0] == pytest.approx(law.mean(), rel=1e-4)
+    assert weights @ (nodes[:, 0] - law.mean()) ** 2 == pytest.approx(law.var(), rel=2e-3)
+
+
+def test_correlated_noise_has_its_covariance():
+    cov = np.array([[2, 0.8], [0.8, 1]])
+    noise = Noise(stats.multivariate_normal([1, -1], cov))
+    nodes, weights = noise.quadrature(5)
+    assert np.cov(nodes.T, aweights=weights, ddof=0) == pytest.approx(cov)
+    assert np.cov(noise.sample(10**5, np.random.default_rng(0)).T) == pytest.approx(cov, abs=0.03)
+
+
+@given(st.integers(0, 999), st.integers(1, 3), st.sampled_from([1, 2]))
+def test_a_stencil_keeps_the_mean_and_agrees_with_interpolation(seed, dimension, order):
+    rng, grid = np.random.default_rng(seed), Grid.on(Box(-1.0, 2.0, (dimension,)), 7)
+    points, values = rng.uniform(-0.7, 1.7, (20, dimension)), rng.random(len(grid))
+    nodes, shares = grid.stencil(points, order)
+    assert shares.min() >= 0
+    assert np.einsum("nj,njd->nd", shares, grid.points[nodes]) == pytest.approx(points)
+    assert (shares * values[nodes]).sum(1) == pytest.approx(grid.interpolate(values, points, order))
