@@ -25,9 +25,16 @@ class Iterate(NamedTuple):
 
 
 def shortfall(model: Model, found: Score, tol: float) -> float:
-    """The larger error as a multiple of its tolerance, so at most 1 when converged."""
+    """The larger error as a multiple of its tolerance, so at most 1 when converged.
+
+    Under the average cost, a policy that leaves a bad state once in 1e10 steps has two tiny errors.
+    So the players of μ must also pay about the average cost now, and not only in the end.
+    """
+    allowed = tol * model.scale + found.noise
+    leaking = model.discount == 1 and math.isfinite(found.cost)
     return max(
-        found.exploitability / (tol * model.scale + found.noise),
+        found.exploitability / allowed,
+        abs(found.step_cost - found.cost) / (1000 * allowed) if leaking else 0.0,
         found.stationarity_error / max(tol, 8 * model.precision),
     )
 

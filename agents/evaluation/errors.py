@@ -33,6 +33,8 @@ class Score:
     stationarity_error: float
     #: The exploitability that rounding in the game's own costs can cause.
     noise: float
+    #: What the players of μ pay in one step.
+    step_cost: float
 
     @property
     def cost(self) -> float:
@@ -75,6 +77,7 @@ def score(model: Model, choice: Choice, mu: Array) -> Score:
         regret(optimum, policy_mean(table, optimum.relative_q) - optimum.least, chain, mu),
         float(np.abs(chain.step(mu) - mu).sum()),
         float(8 * model.precision * size * mdp.horizon),
+        float(mu[mu > 0] @ policy_mean(table, mdp.cost)[mu > 0]),
     )
 
 
