@@ -31,10 +31,9 @@ def shortfall(model: Model, found: Score, tol: float) -> float:
     So the players of μ must also pay about the average cost now, and not only in the end.
     """
     allowed = tol * model.scale + found.noise
-    leaking = model.discount == 1 and math.isfinite(found.cost)
     return max(
         found.exploitability / allowed,
-        abs(found.step_cost - found.cost) / (1000 * allowed) if leaking else 0.0,
+        found.leak / (1000 * allowed),
         found.stationarity_error / max(tol, 8 * model.precision),
     )
 

@@ -33,8 +33,8 @@ class Score:
     stationarity_error: float
     #: The exploitability that rounding in the game's own costs can cause.
     noise: float
-    #: What the players of μ pay in one step.
-    step_cost: float
+    #: Under the average cost, how far what μ's players pay now lies from what they pay in the end.
+    leak: float
 
     @property
     def cost(self) -> float:
@@ -70,14 +70,18 @@ def score(model: Model, choice: Choice, mu: Array) -> Score:
     same = (table[states, optimum.actions] == 1).all() and np.count_nonzero(table > 0) == len(mu)
     chain = optimum.chain if same else mdp.chain(table)
     size = mu @ np.abs(mdp.cost[states, optimum.actions])
+    lost = regret(optimum, policy_mean(table, optimum.relative_q) - optimum.least, chain, mu)
+    leak = 0.0
+    if model.discount == 1 and lost < np.inf:
+        leak = abs(mu[mu > 0] @ policy_mean(table, mdp.cost)[mu > 0] - optimum.total(mu) - lost)
     return Score(
         choice,
         mu,
         optimum,
-        regret(optimum, policy_mean(table, optimum.relative_q) - optimum.least, chain, mu),
+        lost,
         float(np.abs(chain.step(mu) - mu).sum()),
         float(8 * model.precision * size * mdp.horizon),
-        float(mu[mu > 0] @ policy_mean(table, mdp.cost)[mu > 0]),
+        float(leak),
     )
 
 
