@@ -1,11 +1,17 @@
 import os
+import shlex
 import subprocess
+import sys
 import sysconfig
+import warnings
+from collections import namedtuple
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
+
+from experiments.cli import main
 
 settings.register_profile(
     "quick",
@@ -46,3 +52,27 @@ def mfg_process(scripts, tmp_path):
     for process in started:
         process.kill()
         process.communicate()
+
+
+@pytest.fixture
+def mfg(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process and the test's folder: its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        words = [word for part in arguments for word in _words(part)]
+        monkeypatch.setattr(sys, "argv", ["mfg", *words])
+        with pytest.raises(SystemExit) as end, warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            main()
+        status, (out, err) = end.value.code, capsys.readouterr()
+        return Ran(1, out, err + status) if isinstance(status, str) else Ran(status, out, err)
+
+    return run
+
+
+def _words(part):
+    return shlex.split(part) if isinstance(part, str) else [str(part)]
+
+
+Ran = namedtuple("Ran", "status out err")

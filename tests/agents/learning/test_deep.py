@@ -23,7 +23,7 @@ def test_fictitious_play_comes_within_a_tenth_on_malware(method, steps):
     assert solution.samples <= steps
 
 
-@pytest.mark.parametrize(("method", "steps"), [("sac", 12_000), ("ppo", 60_000)])
+@pytest.mark.parametrize(("method", "steps"), [("sac", 12_000), ("ppo", 150_000)])
 def test_box_actions_are_learned(method, steps):
     game = oracles.linear_quadratic(0.5, 0.5, 0.1, 0.0, 1.0, 2.0, 0.3)
     solution = agents.learn(

@@ -1,0 +1,257 @@
+import json
+import re
+import signal
+import subprocess
+import sys
+import time
+from html.parser import HTMLParser
+
+import pandas as pd
+import pytest
+
+import agents
+from experiments import run_study
+from experiments.study import report
+
+GAME = """
+import os, time
+from pathlib import Path
+from mfg_env import FiniteGame
+
+def game(right=2.0, fate=""):
+    builder = os.getpid()
+
+    def cost(mu):
+        if os.getpid() != builder:
+            if fate == "raise":
+                raise RuntimeError("a faulty cost")
+            if fate == "die":
+                os._exit(9)
+            if fate.startswith("/") and Path(fate).exists():
+                Path(f"{fate}.{os.getpid()}").touch()
+                while Path(fate).exists():
+                    time.sleep(0.02)
+        return [[mu[0]] * 2, [right * mu[1]] * 2]
+
+    return FiniteGame(2, 2, cost, [[[1, 0], [0, 1]]] * 2, 0.9)
+"""
+LEARNER = {"method": "q_learning", "options": {"steps": 20_000}}
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr(report, "_ILLUSTRATED", 0)
+
+
+def without_times(rows):
+    return [{key: value for key, value in row.items() if key != "seconds"} for row in rows]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    return found
+
+
+def is_running(pid):
+    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True).stdout
+    return state.strip()[:1] not in (b"", b"Z")
+
+
+def gated_study(folder):
+    """A study whose second game holds up whoever works on it, until the gate is removed."""
+    (gate := folder / "gate").touch()
+    (folder / "sides.py").write_text(GAME)
+    (folder / "study.toml").write_text(f"""
+        starts = 1
+        methods = ["auto"]
+        games = [
+            {{ game = "sides.py:game", label = "open" }},
+            {{ game = "sides.py:game", label = "gated", parameters = {{ fate = "{gate}" }} }},
+        ]
+    """)
+    return gate, lambda: [int(path.suffix[1:]) for path in folder.glob("gate.*")]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for key, value in attrs if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_results_are_tidy_right_and_shown_as_text(tmp_path):
+    label, method = '=1+<script>x</script> $\\frac{ é, "q"', "_<b>$a^b^c$"
+    study = {
+        "title": "<i>Title",
+        "seeds": 2,
+        "games": [{"game": "malware_binary", "label": label}],
+        "methods": ["auto", LEARNER | {"label": method}],
+        "gaps": {"players": [2, 10]},
+    }
+    result = run_study(study, out=tmp_path / "my results", workers=1)
+    folder = result.folder
+    table, gaps = (pd.read_csv(folder / name) for name in ("results.csv", "gaps.csv"))
+    assert table.game.tolist() == [f"'{label}"] * 4
+    assert table.method.tolist() == ["auto", "auto", method, method]
+    assert gaps.value[:2].tolist() == pytest.approx([0.4582716049, 0.1268006607], abs=1e-8)
+    for row in table.itertuples():
+        solution = agents.load(folder / row.solution)
+        mistakes = abs(solution.policy[:, 1] - [101 / 261, 1])
+        assert row.w1 == pytest.approx(abs(solution.mean_field[1] - 16 / 45), abs=1e-9)
+        assert row.policy_distance == pytest.approx(mistakes @ [29 / 45, 16 / 45], abs=1e-9)
+        assert (row.exploitability, row.samples) == pytest.approx(
+            (solution.exploitability, solution.samples)
+        )
+    assert table.w1[2] != table.w1[3]
+    recorded = json.loads((folder / "study.json").read_text(encoding="utf-8"))
+    assert (recorded["study"], "numpy" in recorded["versions"]) == (study, True)
+
+    page = Page(result.report)
+    assert not page.tags & {"script", "b", "i", "link"}
+    assert all(text in page.text for text in (label, method, "<i>Title"))
+    assert all(link.startswith(("data:image/png", "#")) for link in page.links)
+    drawn = sorted(path.name.rpartition("-")[2] for path in (folder / "figures").iterdir())
+    assert drawn == [f"{a}.{b}" for a in ("curves", "gaps", "policies") for b in ("pdf", "png")]
+
+
+def test_distances_are_to_the_nearest_equilibrium(tmp_path, no_figures):
+    (tmp_path / "healthy.py").write_text(
+        "from mfg_env import FiniteGame, make_game\nsis = make_game('sis')\n"
+        "game = FiniteGame(2, 2, sis.cost, sis.transition, 0.9, initial=[1, 0])"
+    )
+    games = [f"{tmp_path}/healthy.py:game", "sis"]
+    rows = run_study({"games": games, "methods": ["fixed_point"]}, out=tmp_path, workers=1).rows
+    extinct, endemic = (agents.load(tmp_path / row["solution"]).mean_field[1] for row in rows)
+    assert [row["w1"] for row in rows] == pytest.approx([0, abs(endemic - 0.5075445816)], abs=1e-8)
+    assert extinct == 0
+
+
+def test_results_depend_on_neither_workers_nor_order(tmp_path, no_figures):
+    gaps = {"players": [3], "method": "monte_carlo"}
+    study = {"seeds": 2, "games": ["sis", "left_right"], "methods": [LEARNER], "gaps": gaps}
+    one = run_study(study, out=tmp_path / "one", workers=1)
+    two = run_study(study | {"games": ["left_right", "sis"]}, out=tmp_path / "two", workers=2)
+    assert without_times(one.rows) == without_times(two.rows[2:] + two.rows[:2])
+    assert one.gaps == two.gaps[2:] + two.gaps[:2]
+
+
+def test_only_what_changed_is_run_again(tmp_path, no_figures):
+    (file := tmp_path / "sides.py").write_text(GAME)
+    study = {"games": ["sis", f"{file}:game"], "methods": ["auto", LEARNER], "starts": 1}
+
+    def computed(**changes):
+        return run_study(study | changes, out=tmp_path / "out", workers=1).computed
+
+    assert computed() == 6
+    assert computed(title="Another title") == 0
+    assert computed(seeds=2) == 2
+    assert computed(methods=["auto", LEARNER | {"options": {"steps": 10_000}}]) == 2
+    assert computed(gaps={"players": [2]}) == 4
+    file.write_text(GAME.replace("right * mu[1]", "right * mu[1] ** 2"))
+    assert computed() == 3
+    damaged = tmp_path / "out" / pd.read_csv(tmp_path / "out" / "results.csv").solution[0]
+    damaged.write_bytes(b"")
+    assert computed() == 1
+
+
+def test_a_failing_run_is_recorded_and_the_rest_go_on(mfg, tmp_path, no_figures):
+    (tmp_path / "sides.py").write_text(GAME)
+    (tmp_path / "study.toml").write_text("""
+        methods = ["auto"]
+        gaps = { players = [2] }
+        games = [{ game = "sides.py:game", parameters = { fate = ["raise", "die", "live"] } }]
+    """)
+    status, _, err = mfg("study study.toml --workers 1")
+    table = pd.read_csv("results/study/results.csv")
+    assert (status, table.status.tolist()) == (1, ["failed", "failed", "done"])
+    assert "a faulty cost" in table.error[0]
+    assert "worker died" in table.error[1]
+    assert "a faulty cost" in err
+    assert "a faulty cost" in Page(tmp_path / "results/study/report.html").text
+    assert len(pd.read_csv("results/study/gaps.csv")) == 1
+
+
+@pytest.mark.parametrize(("how", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+def test_a_stopped_study_resumes(mfg, mfg_process, tmp_path, no_figures, how, status):
+    gate, held = gated_study(tmp_path)
+    first = mfg_process("study", "study.toml", "--workers", "1")
+    (worker,) = wait_for(held)
+    refused = mfg("study study.toml")
+    assert (refused.status, "Another study is running" in refused.err) == (2, True)
+    first.send_signal(how)
+    assert first.wait() == status
+    wait_for(lambda: not is_running(worker))
+    gate.unlink()
+    assert "2 runs: 3 tasks computed, 1 reused" in mfg("study study.toml --workers 1").out
+    assert pd.read_csv("results/study/results.csv").cost.tolist() == pytest.approx([20 / 3] * 2)
+
+
+def test_a_folder_of_other_results_is_not_overwritten(tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(FileExistsError, match="not written by a study"):
+        run_study("contraction", out=tmp_path)
+    assert (tmp_path / "results.csv").read_text() == "mine"
+
+
+def test_workers_keep_to_one_thread(tmp_path, no_figures, monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "4")
+    probe = "raise ValueError({i['num_threads'] for i in __import__('threadpoolctl').threadpool_info()})"  # noqa: E501
+    (file := tmp_path / "sides.py").write_text(GAME.replace("os._exit(9)", probe))
+    games = [{"game": f"{file}:game", "parameters": {"fate": "die"}}]
+    result = run_study({"games": games, "methods": ["auto"]}, out=tmp_path / "out", workers=1)
+    assert result.rows[0]["error"] == "ValueError: {1}"
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler and two workers on 127.0.0.1, in a folder that holds no game file."""
+    (home := tmp_path / "cluster").mkdir()
+    started, file = [], home / "scheduler.json"
+
+    def start(*arguments):
+        local = "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"
+        command = [sys.executable, "-m", "dask", *arguments, *local, "--scheduler-file", file]
+        started.append(subprocess.Popen(command, cwd=home, stderr=subprocess.DEVNULL))
+
+    try:
+        start("scheduler", "--port", "0")
+        for _ in range(2):
+            start("worker", "--no-nanny", "--nthreads", "1", "--local-directory", home)
+        found = wait_for(lambda: file.exists() and re.search(r"tcp://[\d.:]+", file.read_text()))
+        yield found[0], {process.pid: process for process in started[1:]}
+    finally:
+        for process in started:
+            process.kill()
+            process.wait()
+
+
+def test_a_cluster_survives_the_loss_of_a_worker(cluster, mfg_process, tmp_path, no_figures):
+    (address, workers), (gate, held) = cluster, gated_study(tmp_path)
+    text = (study := tmp_path / "study.toml").read_text()
+    learner = '{ method = "q_learning", options = { steps = 20000 } }'
+    study.write_text(text.replace('["auto"]', f'["auto", {learner}]\ngaps = {{ players = [3] }}'))
+    process = mfg_process("study", "study.toml", "--scheduler", address)
+    victim = wait_for(held)[0]
+    (game := tmp_path / "sides.py").unlink()
+    workers[victim].kill()
+    gate.unlink()
+    assert process.wait() == 0, process.communicate()
+
+    game.write_text(GAME)
+    local = run_study(study, out=tmp_path / "local", workers=1).folder
+    for name in ("results.csv", "gaps.csv"):
+        here, there = (
+            pd.read_csv(folder / name).drop(columns="seconds", errors="ignore")
+            for folder in (local, tmp_path / "results" / "study")
+        )
+        pd.testing.assert_frame_equal(here, there)

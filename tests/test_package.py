@@ -1,0 +1,136 @@
+"""The shape of the package: who imports whom, what is public, and what gets installed."""
+
+import ast
+import dataclasses
+import inspect
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+
+import gymnasium
+import pytest
+import typer
+
+import agents
+import experiments
+import mfg_env
+from experiments.cli import app
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize(
+    ("folder", "barred"),
+    [
+        ("mfg_env", ("agents", "experiments")),
+        ("agents", ("experiments",)),
+        ("agents/evaluation", ("agents.planning", "agents.learning")),
+        ("agents/learning", ("agents.planning", "mfg_env.games", "mfg_env.catalogue")),
+        ("agents/planning", ("agents.learning", "mfg_env.games", "mfg_env.catalogue")),
+    ],
+)
+def test_imports_run_one_way(root, folder, barred):
+    used = {name for path in (root / folder).rglob("*.py") for name in imports(path)}
+    assert used
+    assert not {name for name in used if name.startswith(barred)}
+
+
+def test_catalogue_games_use_the_public_api_alone(root):
+    used = {name for path in (root / "mfg_env" / "games").glob("*.py") for name in imports(path)}
+    ours = {name.removeprefix("mfg_env.") for name in used if name.startswith("mfg_env")}
+    assert ours
+    assert ours <= set(mfg_env.__all__)
+
+
+def test_heavy_libraries_load_only_when_needed():
+    code = "import sys, agents, mfg_env, experiments.cli; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"torch", "matplotlib", "dask", "distributed", "ot"} & set(loaded)
+
+
+def call(name, function):
+    signature = inspect.signature(function)
+    bare = [one.replace(annotation=one.empty) for one in signature.parameters.values()]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def members(name, kind):
+    """What a class and its bases in this project offer."""
+    if dataclasses.is_dataclass(kind):
+        yield from (f"{name}.{field.name}" for field in dataclasses.fields(kind))
+    for base in kind.__mro__:
+        if base.__module__.partition(".")[0] not in ("mfg_env", "agents", "experiments"):
+            continue
+        for key in {*vars(base), *inspect.get_annotations(base)}:
+            if not key.startswith("_"):
+                value = inspect.getattr_static(kind, key, None)
+                yield call(f"{name}.{key}", value) if inspect.isfunction(value) else f"{name}.{key}"
+
+
+def surface():
+    built_by_users = "Assumptions ContinuousGame FiniteGame MeanFieldEnv Measure NPlayerEnv"
+    for package in (mfg_env, agents, experiments):
+        for key in [*package.__all__, *["SharedPolicyVecEnv"] * (package is agents)]:
+            name, value = f"{package.__name__}.{key}", getattr(package, key)
+            if inspect.isclass(value):
+                yield from members(name, value)
+            made = key in built_by_users.split() or key == "SharedPolicyVecEnv"
+            yield call(name, value) if made or inspect.isfunction(value) else name
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"mfg {name} {option}" for one in command.params for option in one.opts)
+    for name in mfg_env.list_games():
+        yield f"game {name}({', '.join(mfg_env.make_game(name).parameters)})"
+    yield from (f"id {name}" for name in gymnasium.registry if name.startswith("mfg/"))
+
+
+def test_the_public_api_is_the_pinned_one(root):
+    """Lines may be added to the file. A released one stays, or only gains optional keywords."""
+    pinned = (root / "tests" / "fixtures" / "public-api.txt").read_text(encoding="utf-8")
+    assert set(surface()) == set(pinned.splitlines())
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_an_installed_copy_works_beside_folders_of_the_same_names(root, tmp_path, route):
+    def run(*command, cwd=tmp_path):
+        return subprocess.check_output(command, cwd=cwd, text=True)
+
+    source, home, work = (tmp_path / name for name in ("source", "venv", "work"))
+    for name in ("mfg_env", "agents", "experiments"):
+        shutil.copytree(root / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(root / name, source)
+    if route == "wheel":
+        run(sys.executable, "-m", "build", "--no-isolation", "--outdir", "dist", source)
+        target = next((tmp_path / "dist").glob("*.whl"))
+    else:
+        author = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
+        for command in (("init", "-q"), ("add", "."), (*author, "commit", "-qm", "Copy")):
+            run("git", *command, cwd=source)
+        target = f"git+{source.as_uri()}"
+
+    # The new environment borrows the dependencies, but not the editable install's own path.
+    venv.create(home, symlinks=True)
+    python, site = home / "bin" / "python", next(home.glob("lib/*/site-packages"))
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    flags = "--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"
+    run(python, "-m", "pip", "install", *flags, target)
+    for name in ("agents", "experiments"):
+        (work / name).mkdir(parents=True)
+        (work / name / "mine.py").touch()
+    assert run(python, "-c", "import agents; print(agents.__file__)", cwd=work).startswith(
+        str(site)
+    )
+    for name in ("agents", "experiments"):
+        (work / name / "__init__.py").write_text("raise SystemExit('the wrong package')")
+    assert "0.35555556" in run(home / "bin" / "mfg", "solve", "malware_binary", cwd=work)
+    assert all((site / name / "py.typed").exists() for name in ("mfg_env", "agents"))
+    if route == "wheel":
+        assert "4 runs" in run(home / "bin" / "mfg", "study", "contraction", cwd=work)
