@@ -1,0 +1,122 @@
+"""Every code block of the manual is run, and what it prints is compared with the page."""
+
+import inspect
+import os
+import re
+import socket
+import subprocess
+import sys
+import tomllib
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+import agents
+import experiments
+import mfg_env
+from agents.learning.learn import LEARNERS
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+#: Errors at the level of rounding differ between machines.
+ROUNDING = re.compile(r"\d\.\de-(1[1-9]|[2-9]\d)|0\.0e\+00")
+
+
+def read(name):
+    return (ROOT / name).read_text(encoding="utf-8")
+
+
+def assert_shown(printed, shown):
+    printed, shown = (" ".join(ROUNDING.sub("tiny", text).split()) for text in (printed, shown))
+    if not re.fullmatch(".*".join(map(re.escape, shown.split("..."))), printed):
+        assert printed == shown
+
+
+def run_sbatch(script, folder, scripts):
+    """Runs the script with stand-ins for Slurm, which keep every server on 127.0.0.1."""
+    local = "--host 127.0.0.1 --dashboard-address 127.0.0.1:0"
+    stand_ins = {
+        "hostname": "echo 127.0.0.1",
+        "srun": 'exec "$@"',
+        "dask": f'exec "{sys.executable}" -m dask "$@" {local}',
+    }
+    (tools := folder / "tools").mkdir()
+    for name, line in stand_ins.items():
+        (tools / name).write_text(f"#!/bin/sh\n{line}\n")
+        (tools / name).chmod(0o755)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    (folder / "small.toml").write_text('games = ["sis"]\nmethods = ["auto"]')
+    settings = {"PATH": f"{tools}:{scripts}:{os.environ['PATH']}", "PORT": str(port)}
+    command = "bash", script, "small.toml"
+    out = subprocess.check_output(command, env=os.environ | settings, text=True, timeout=300)
+    assert "2 tasks computed" in out
+
+
+@EACH_PAGE
+def test_the_code_runs_as_shown(page, mfg, capsys, tmp_path, scripts):
+    names, printed, text = {}, None, read(page)
+    blocks = BLOCK.findall(text)
+    assert 2 * len(blocks) == text.count("```")
+    for language, title, code in blocks:
+        if title:
+            (tmp_path / title).write_text(code, encoding="utf-8")
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+            printed = capsys.readouterr().out
+        elif language == "text":
+            assert_shown(printed, code)
+        elif language == "console":
+            for step in code.split("$ mfg ")[1:]:
+                command, _, shown = step.partition("\n")
+                ran = mfg(command)
+                assert ran.status == 0, ran.err
+                assert_shown(ran.out, shown)
+        elif language == "toml":
+            assert tomllib.loads(code)
+            assert f'run_study("{title}")' in text
+        elif title.endswith(".sbatch"):
+            run_sbatch(title, tmp_path, scripts)
+        else:
+            # make test is what runs this, and the commands of make demo are on other pages.
+            for line in code.splitlines():
+                command = line.partition("#")[0].split()
+                assert command[0] == "make"
+                assert subprocess.check_output([*command, "--dry-run"], cwd=ROOT)
+
+
+@EACH_PAGE
+def test_links_and_paths_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)(?:#([^)]+))?\)", read(page)):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall("^#+ (.*)", read(path), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+    for name, path in re.findall(r"(?:`(\w+)` in )?`((?:mfg_env|agents)/[a-z_/]+\.py)`", read(page)):
+        assert f"def {name}" in read(path) or (not name and read(path))
+
+
+def test_the_reference_has_every_public_name_with_its_arguments():
+    reference = read("docs/api.md")
+    for package in (mfg_env, agents, experiments):
+        for name in package.__all__:
+            listed = re.search(rf"`{name}(?:\((.*?)\))?`", reference)
+            assert listed, name
+            if listed[1] is not None:
+                arguments = inspect.signature(getattr(package, name)).parameters
+                assert re.findall(r"\w+", listed[1]) == list(arguments)
+
+
+def test_the_listed_defaults_are_the_real_ones():
+    catalogue, learning = read("docs/catalogue.md").replace('"', "'"), read("docs/learning.md")
+    for name in mfg_env.list_games():
+        row = re.search(rf"^\| `{name}` \|(.*?)\|", catalogue, re.MULTILINE)[1]
+        defaults = inspect.signature(mfg_env.catalogue.builder(name)).parameters.values()
+        assert re.findall("`(.*?)`", row) == [f"{one.name}={one.default!r}" for one in defaults]
+    for name, learner in LEARNERS.items():
+        assert re.search(rf"\| `{name}` \|.*\| {learner.steps:,} \|", learning)
+        assert all(f"`{one.name}={one.default}`" in learning for one in fields(learner.settings))
