@@ -1,4 +1,4 @@
-"""A game of your own. Try ``mfg solve examples/commute.py:game --set toll=0.3``."""
+"""A game of your own. Try ``mfg solve examples/commute.py:game --set toll=0.1``."""
 
 import numpy as np
 

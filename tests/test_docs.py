@@ -96,7 +96,9 @@ def test_links_and_paths_lead_somewhere(page):
         if anchor:
             titles = re.findall("^#+ (.*)", read(path), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
-    for name, path in re.findall(r"(?:`(\w+)` in )?`((?:mfg_env|agents)/[a-z_/]+\.py)`", read(page)):
+    for name, path in re.findall(
+        r"(?:`(\w+)` in )?`((?:mfg_env|agents)/[a-z_/]+\.py)`", read(page)
+    ):
         assert f"def {name}" in read(path) or (not name and read(path))
 
 

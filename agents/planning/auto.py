@@ -28,6 +28,8 @@ from mfg_env.policies import Choice
 _MANY_PAIRS = 1500
 #: With more states than this, a curve has so many bends that following it is the second choice.
 _MANY_STATES = 50
+#: Up to this many states, Newton's method is tried as a short cut from an interior point.
+_CHEAP_NEWTON = 400
 
 
 def finite_auto(problem: Problem) -> Iterator[Iterate]:
@@ -103,8 +105,13 @@ def along_path(homotopy: Homotopy, coupling: Coupling, careful: bool) -> Iterato
 def by_interior_point(homotopy: Homotopy, coupling: Coupling, tol: float) -> Iterator[Iterate]:
     """The interior points, the last ones with the mass on costlier actions taken off."""
     model, states = homotopy.model, np.arange(homotopy.model.n_states)
+    finishing = model.n_states <= _CHEAP_NEWTON
     for point in islice(descend(homotopy, coupling), 150):
         policy, mu = point.policy, point.mu
+        if finishing and point.t < 1e-6:
+            finishing = False
+            if (end := finish(point, coupling)) is not None:
+                yield from tidied(model, end.table(), end.mu)
         if point.t > min(tol, 1e-6) / 1000:
             yield Iterate(Choice(policy), mu, check=False)
             continue

@@ -25,6 +25,10 @@ _CONTINUOUS = (
 #: The kernels of these are staircases in μ, since their noise takes finitely many values.
 _JUMPING = ("sis_epidemic", "kinetic_congestion", "mf_garnet")
 GAMES = _CONTINUOUS + _JUMPING
+#: Up to this many state-action pairs, looping over the Python model is quicker than compiling.
+_FEW_PAIRS = 50
+
+_Table = Callable[[Array], Array]
 
 
 def compare(name: str) -> list[Row]:
@@ -40,7 +44,11 @@ def compare(name: str) -> list[Row]:
     env, start = benchmfg.make_environment(config)
     jax.jit(lambda x: x + 1)(0.0)  # Starts JAX itself, which neither side should pay for.
     with jax.enable_x64(True):
-        build = _as_game(get_env_spec(env, config.environment.name), env, name in _CONTINUOUS)
+        if env.N_states * env.N_actions <= _FEW_PAIRS:
+            functions: tuple[_Table, _Table] = partial(_rewards, env), partial(_kernel, env)
+        else:
+            functions = _compiled(get_env_spec(env, config.environment.name), env)
+        build = partial(_as_game, env, *functions, name in _CONTINUOUS)
         ours, solution = timed(lambda: agents.solve(build(), strict=False))
         ours_again, peak = timed(lambda: agents.solve(build(), strict=False))[0], peak_mb()
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
@@ -61,8 +69,31 @@ def compare(name: str) -> list[Row]:
     ]
 
 
-def _as_game(spec: Any, env: Any, fixed_kernel: bool) -> Callable[[], FiniteGame]:
-    """A Bench-MFG game from its JAX functions, which are compiled when the first one is built."""
+def _as_game(env: Any, rewards: _Table, kernel: _Table, fixed_kernel: bool) -> FiniteGame:
+    n, width = env.N_states, env.N_actions
+    transition = kernel(np.full(n, 1 / n)) if fixed_kernel else kernel
+    return FiniteGame(n, width, lambda mu: -rewards(mu).reshape(n, width), transition, env.gamma)
+
+
+def _rewards(env: Any, mu: Array) -> Array:
+    """The rewards (S, A) from Bench-MFG's Python model."""
+    table = np.zeros((env.N_states, env.N_actions))
+    for x, a in np.ndindex(table.shape):
+        table[x, a] = env.reward(mean_field=mu, state=x, action=a)
+    return table
+
+
+def _kernel(env: Any, mu: Array) -> Array:
+    """The kernel (S, A, S) from Bench-MFG's Python model."""
+    table = np.zeros((env.N_states, env.N_actions, env.N_states))
+    for x, a in np.ndindex(table.shape[:2]):
+        for noise, chance in enumerate(env.noise_prob):
+            table[x, a, env.transition(mean_field=mu, state=x, action=a, noise=noise)] += chance
+    return table
+
+
+def _compiled(spec: Any, env: Any) -> tuple[_Table, _Table]:
+    """The rewards and the kernel from Bench-MFG's JAX functions, compiled at their first call."""
     import jax
 
     n, width = env.N_states, env.N_actions
@@ -70,7 +101,7 @@ def _as_game(spec: Any, env: Any, fixed_kernel: bool) -> Callable[[], FiniteGame
     rows, noises = n * np.arange(n * width)[:, None], np.arange(env.N_noises)
     chances = np.tile(env.noise_prob, n * width)
 
-    def over_pairs(function: Callable[..., Any]) -> Callable[[Array], Array]:
+    def over_pairs(function: Callable[..., Any]) -> _Table:
         compiled = jax.jit(lambda mu: jax.vmap(partial(function, mu))(states, actions))
         return lambda mu: np.asarray(compiled(mu))
 
@@ -82,11 +113,7 @@ def _as_game(spec: Any, env: Any, fixed_kernel: bool) -> Callable[[], FiniteGame
     def transition(mu: Array) -> Array:
         return np.bincount((rows + moves(mu)).ravel(), chances, n * width * n).reshape(n, width, n)
 
-    def build() -> FiniteGame:
-        kernel = transition(np.full(n, 1 / n)) if fixed_kernel else transition
-        return FiniteGame(n, width, lambda mu: -rewards(mu).reshape(n, width), kernel, env.gamma)
-
-    return build
+    return rewards, transition
 
 
 def _score(env: Any, policy: Array, mu: Array) -> str:
@@ -94,11 +121,7 @@ def _score(env: Any, policy: Array, mu: Array) -> str:
     n, width = env.N_states, env.N_actions
     policy, mu = policy.reshape(n, width), mu / mu.sum()
     policy = policy / policy.sum(axis=1, keepdims=True)
-    reward, kernel = np.zeros((n, width)), np.zeros((n, width, n))
-    for x, a in np.ndindex(n, width):
-        reward[x, a] = env.reward(mean_field=mu, state=x, action=a)
-        for noise, chance in enumerate(env.noise_prob):
-            kernel[x, a, env.transition(mean_field=mu, state=x, action=a, noise=noise)] += chance
+    reward, kernel = _rewards(env, mu), _kernel(env, mu)
     chain, best = np.einsum("xa,xay->xy", policy, kernel), np.zeros(n)
     value = np.linalg.solve(np.eye(n) - env.gamma * chain, (policy * reward).sum(axis=1))
     for _ in range(int(40 / (1 - env.gamma))):

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
@@ -51,10 +51,10 @@ def benchmark(
     from experiments.benchmarks.suite import hardware, run_benchmarks
 
     o.check_outputs(None, out)
-    rows = []
-    if not as_json:
-        print(hardware(), flush=True)
+    rows: list[dict[str, Any]] = []
     for name, found in run_benchmarks(names, quick):
+        if not (rows or as_json):
+            print(hardware())
         rows += [{"benchmark": name} | row._asdict() for row in found]
         if not as_json:
             lines = display.table(

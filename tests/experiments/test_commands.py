@@ -25,7 +25,7 @@ def test_games_lists_the_catalogue(mfg):
 def test_solve_prints_the_equilibrium_with_both_errors(mfg):
     status, out, err = mfg("solve malware")
     assert (status, err) == (0, "")
-    for expected in ("exploitability", "stationarity error", "0.3634254159", "0.602804"):
+    for expected in ("exploitability", "stationarity error", "0.3634254158", "0.602804"):
         assert expected in out
 
 
