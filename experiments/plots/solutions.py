@@ -13,8 +13,10 @@ from mfg_env import Game
 def solution_figure(game: Game, solution: Solution) -> Figure:
     """The mean field, the policy and, for an iteration that was checked as it went, its errors."""
     curve = solution.method not in ("auto", "regularised")
+    verdict = "" if solution.converged else ": not converged"
     title = (
-        f"{heading(game)}, by {solution.method}\nexploitability {solution.exploitability:.1e}, "
+        f"{heading(game)}, by {solution.method}{verdict}\n"
+        f"exploitability {solution.exploitability:.1e}, "
         f"stationarity error {solution.stationarity_error:.1e}"
     )
     figure, (row,) = new_figure(1, 2 + curve, title, (4.2, 3.2))

@@ -143,6 +143,9 @@ def draw_policy(
             if others is not None:
                 axes.plot(points[states, 0], others[states] @ mean[:, k], **_REFERENCE)
         axes.set_ylabel("mean action" if has_box_actions(game) else "mean action number")
+        low, high = axes.get_ylim()
+        if high - low < 1e-6 * (scale := max(abs(low), abs(high), 1e-3)):  # Else rounding shows.
+            axes.set_ylim(low - 0.1 * scale, high + 0.1 * scale)
     _state_axis(axes, game, points)
     if len(axes.get_legend_handles_labels()[0]) > 1:
         _legend_above(axes)

@@ -45,7 +45,7 @@ def new_figure(
     grid: list[list[Axes]] = figure.subplots(rows, columns, squeeze=False).tolist()
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
-        axes.tick_params(labelsize=9)
+        axes.tick_params(which="both", labelsize=9)
     return figure, grid
 
 
