@@ -87,6 +87,10 @@ class Coupling:
                 / steps
             )
         colours, rows, columns = self._pattern
+        # Probes that add equal masses rescale the rest of μ alike, so that the median removes it.
+        added = np.bincount(colours, steps)
+        if added.max() < 4 * added.min():
+            steps = steps * (added.min() / added)[colours]
         probes = mu + steps * (colours == np.arange(colours.max() + 1)[:, None])
         responses = self._responses(point, probes)
         # What all probes cause alike comes from far away, and is not the local part.

@@ -25,7 +25,7 @@ _CONTINUOUS = (
 #: The kernels of these are staircases in μ, since their noise takes finitely many values.
 _JUMPING = ("sis_epidemic", "kinetic_congestion", "mf_garnet")
 GAMES = _CONTINUOUS + _JUMPING
-#: Up to this many state-action pairs, looping over the Python model is quicker than compiling.
+#: Up to this many state-action pairs, a kernel's Python model is quicker than compiling it.
 _FEW_PAIRS = 50
 
 _Table = Callable[[Array], Array]
@@ -44,7 +44,7 @@ def compare(name: str) -> list[Row]:
     env, start = benchmfg.make_environment(config)
     jax.jit(lambda x: x + 1)(0.0)  # Starts JAX itself, which neither side should pay for.
     with jax.enable_x64(True):
-        if env.N_states * env.N_actions <= _FEW_PAIRS:
+        if name in _CONTINUOUS or env.N_states * env.N_actions <= _FEW_PAIRS:
             functions: tuple[_Table, _Table] = partial(_rewards, env), partial(_kernel, env)
         else:
             functions = _compiled(get_env_spec(env, config.environment.name), env)
