@@ -63,6 +63,8 @@ def find_source(spec: str, folder: Path = Path()) -> Source:
     ]
     if attribute not in defined and hasattr(module, attribute):
         raise TypeError(f"{spec} must be a game, or a function that returns one.")
+    if not defined:
+        raise ValueError(f"{file} defines no game. Add one: {attribute} = FiniteGame(...).")
     found = getattr(module, one_of(f"game in {file}", attribute, defined))
     return Source(f"{path.name}:{attribute}", found if callable(found) else lambda: found, digest)
 
@@ -112,12 +114,13 @@ def read_text(path: Path, python: bool = False) -> str:
     else:
         encoding = "utf-8-sig"
     try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        text = data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        if "\0" not in text:
+            return text
+        line = text.partition("\0")[0].count("\n") + 1
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        raise ValueError(
-            f"{path}, line {line}, is not valid text. Save the file as UTF-8."
-        ) from None
+    raise ValueError(f"{path}, line {line}, is not valid text. Save the file as UTF-8.")
 
 
 def explain(error: BaseException) -> str | None:

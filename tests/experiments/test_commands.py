@@ -201,6 +201,17 @@ def test_a_users_game_is_a_file(mfg, tmp_path, encoding):
         assert message in err
 
 
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [("", "defines no game"), ("x = 1\n\0", "line 2, is not valid text"), ("(", "g.py, line 1")],
+)
+def test_a_broken_game_file_is_named(mfg, tmp_path, source, message):
+    (tmp_path / "g.py").write_text(source)
+    status, _, err = mfg("solve g.py")
+    assert status == 2
+    assert message in err
+
+
 def test_a_terminal_shows_progress_and_ctrl_c_keeps_what_was_learned(mfg_process, tmp_path):
     screen, terminal = os.openpty()
     arguments = "train", "malware", "--steps", "200000000", "--out", "so-far.mfg"
