@@ -84,6 +84,16 @@ class DenseFactors(Factors):
         return np.asarray(lapack.dgetrs(self._lu, self._pivots, right / self._sizes)[0])
 
 
+class DominantFactors(DenseFactors):
+    """The LU of the transpose of I − βP. It swaps no rows, so a huge cost spoils no small one."""
+
+    def __init__(self, matrix: Array) -> None:
+        super().__init__(matrix.T)
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        return super().solve(right, not transposed)
+
+
 class SparseFactors(Factors):
     """SuperLU, with pivots on the diagonal unless they are below ``threshold`` of their column."""
 
@@ -148,7 +158,7 @@ def factorise(matrix: Matrix, krylov: bool = True) -> Factors:
     if krylov and n > 600:
         return KrylovFactors(matrix)
     small = n <= 4000 or isinstance(matrix, np.ndarray)
-    return DenseFactors(dense(matrix)) if small else SparseFactors(matrix)
+    return DominantFactors(dense(matrix)) if small else SparseFactors(matrix)
 
 
 def factorise_difference(main: Array, matrix: Matrix, factor: float = 1.0) -> Factors:

@@ -9,6 +9,7 @@ from agents.evaluation.errors import Score
 from agents.models.base import Model
 from agents.solution import Solution, Step
 from mfg_env.checks import Array
+from mfg_env.game import has_box_actions
 from mfg_env.policies import Choice
 
 
@@ -78,9 +79,16 @@ class Record:
         if model.grid is not None:
             self.note(
                 f"The errors are those of the game on a grid of "
-                f"{' × '.join(map(str, model.grid.shape))} nodes. agents.grid_error estimates the "
-                "grid's own error."
+                f"{' × '.join(map(str, model.grid.shape))} nodes, with the noise integrated by "
+                "quadrature. agents.grid_error, or --grid-error, estimates the error of both."
             )
+        if searched := has_box_actions(model.game):
+            self.note(
+                "Best actions are searched for numerically. If Q is not convex in the action, a "
+                "narrow well can be missed, and the exploitability is then a lower bound."
+            )
+        if converged and found.exploitability > 10 * self.settings["tol"] * model.scale:
+            self.note("The errors are above tol, but within the rounding of the game's own tables.")
         return Solution(
             policy=model.policy(found.choice, found.mu),
             mean_field=model.measure(found.mu),
@@ -88,7 +96,7 @@ class Record:
             cost=found.cost,
             exploitability=found.exploitability,
             stationarity_error=found.stationarity_error,
-            kind="exact" if model.grid is None else "gridded",
+            kind="gridded" if model.grid is not None else "searched" if searched else "exact",
             converged=bool(converged),
             game=model.game.name,
             parameters=dict(model.game.parameters),

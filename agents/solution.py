@@ -41,8 +41,9 @@ class Solution:
         cost: The cost of a player drawn from μ: discounted, or a step under the average cost.
         exploitability: What that player saves by a best response, with μ frozen.
         stationarity_error: ‖μP − μ‖₁.
-        kind: Whether these three are "exact", exact for the "gridded" game, or "unknown" (NaN)
-            because only a simulator was given.
+        kind: Whether these three are "exact"; exact but for a best response that was "searched"
+            for in a Box of actions; those of the "gridded" game; or "unknown" (NaN) because only
+            a simulator was given.
         converged: Whether both errors are within the tolerance.
         period: The period of the cycle that the iteration fell into, if it did.
         notes: What else a reader of these numbers must know.
@@ -57,7 +58,7 @@ class Solution:
     cost: float
     exploitability: float
     stationarity_error: float
-    kind: Literal["exact", "gridded", "unknown"]
+    kind: Literal["exact", "searched", "gridded", "unknown"]
     converged: bool
     history: tuple[Step, ...]
     period: int | None

@@ -80,8 +80,8 @@ def read(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], dict[st
             *(LookupError, TypeError, ValueError),
         ) as error:
             raise ValueError(
-                f"{path} is damaged or is not a saved solution ({error}). Save it again, or "
-                "restore a copy."
+                f"{path} is damaged or is not a saved solution ({error}). Give a file that "
+                "solution.save or --out wrote, or restore a copy."
             ) from error
     raise ValueError(
         f"{path} has format version {header['version']}, and this release reads up to {VERSION}. "

@@ -1,6 +1,7 @@
 """Games whose states, actions or both are continuous."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
 from mfg_env.assumptions import Assumptions
-from mfg_env.checks import Array, probabilities, real_array
+from mfg_env.callbacks import check_repeatable, check_signature
+from mfg_env.checks import Array, probabilities, real_array, whole_number
 from mfg_env.game import Game, MeasureLike, Move, Stage, size
 from mfg_env.grids import Grid
-from mfg_env.measures import Measure, trusted_measure
+from mfg_env.measures import Measure, PointCloud, trusted_measure
 from mfg_env.noise import Noise
 from mfg_env.sampling import pick
 
@@ -20,7 +22,8 @@ class ContinuousGame(Game):
     """A stationary mean-field game with a Box of states, a Box of actions, or both.
 
     Callbacks take n players at once. States ``x`` and actions ``a`` have shape (n, d) and (n, m)
-    in a Box, and shape (n,) in a Discrete space. ``mu`` is a ``Measure``.
+    in a Box, and shape (n,) in a Discrete space. ``mu`` is a ``Measure``. Callbacks draw no random
+    numbers of their own.
 
     Args:
         state_space: A bounded Box of one to three dimensions, or Discrete.
@@ -30,6 +33,7 @@ class ContinuousGame(Game):
             states (n, d). A state that leaves the box is put on its nearest point.
         noise: A frozen ``scipy.stats`` distribution, a list of k independent ones, a frozen
             ``multivariate_normal``, or None.
+        noise_nodes: The nodes for each coordinate of the noise in the solvers' quadrature.
         transition: For Discrete states, ``transition(x, a, mu)``: probabilities (n, S).
         discount: In (0, 1]; 1.0 means the long-run average cost.
         initial: The law that players and solvers start from; by default uniform, on a Box over
@@ -56,6 +60,7 @@ class ContinuousGame(Game):
         discount: float,
         dynamics: Callable[[Array, Array, Measure, Array], ArrayLike] | None = None,
         noise: Any = None,
+        noise_nodes: int | None = None,
         transition: Callable[[Array, Array, Measure], ArrayLike] | None = None,
         initial: MeasureLike | None = None,
         assumptions: Assumptions | None = None,
@@ -71,6 +76,7 @@ class ContinuousGame(Game):
         )
         if not callable(cost):
             raise TypeError(f"cost must be a function of (x, a, mu), got {cost!r}.")
+        check_signature("cost", cost, "x", "a", "mu")
         if isinstance(state_space, Box):
             if size(state_space) > 3:
                 raise ValueError(
@@ -78,6 +84,7 @@ class ContinuousGame(Game):
                 )
             if not callable(dynamics) or transition is not None:
                 raise TypeError("Box states need dynamics(x, a, mu, noise), and no transition.")
+            check_signature("dynamics", dynamics, "x", "a", "mu", "noise")
             self._move: Callable[..., ArrayLike] = dynamics
             lattice = Grid.on(state_space, (4001, 63, 16)[size(state_space) - 1])
             uniform: MeasureLike = Measure(lattice.points)
@@ -88,11 +95,15 @@ class ContinuousGame(Game):
                 raise TypeError(
                     "Discrete states need transition(x, a, mu), and no dynamics or noise."
                 )
+            check_signature("transition", transition, "x", "a", "mu")
             self._move = transition
             uniform = np.full(size(state_space), 1 / size(state_space))
         if assumptions is not None and not isinstance(assumptions, Assumptions):
             raise TypeError(f"assumptions must be an mfg_env.Assumptions, got {assumptions!r}.")
         self._cost, self._random, self.assumptions = cost, Noise(noise), assumptions
+        self.noise_nodes = (
+            None if noise_nodes is None else whole_number("noise_nodes", noise_nodes, 2)
+        )
         self._uniform_start = initial is None
         self.initial = self._measure(uniform if initial is None else initial, "initial")
         self._try_callbacks(self._measure(uniform))
@@ -104,14 +115,20 @@ class ContinuousGame(Game):
             actions: Array = rng.uniform(space.low, space.high, (n, size(space)))
         else:
             actions = np.arange(n) % size(space)
-        self._freeze(law).step(self._draw(law, n, rng), actions, self._noise(n, rng))
+        stage, pairs = self._freeze(law), (self._draw(law, n, rng), actions)
+        check_repeatable("cost", partial(stage.costs, *pairs))
+        if self._finite:
+            check_repeatable("transition", partial(stage.laws, *pairs))
+        else:
+            check_repeatable("dynamics", partial(stage.unclipped, *pairs, self._noise(n, rng)))
 
     def _noise(self, n: int, rng: np.random.Generator) -> Array:
         return rng.random(n) if self._finite else self._random.sample(n, rng)
 
     def _freeze(self, mean_field: Measure) -> "ContinuousStage":
         # A measure of its own, so that nothing a callback does to it reaches the caller.
-        return ContinuousStage(self, trusted_measure(mean_field.points, mean_field.weights))
+        kind = Measure if self._finite else PointCloud
+        return ContinuousStage(self, trusted_measure(mean_field.points, mean_field.weights, kind))
 
 
 class ContinuousStage(Stage):

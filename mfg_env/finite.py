@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from numpy.typing import ArrayLike
 
+from mfg_env.callbacks import check_repeatable, check_signature
 from mfg_env.checks import Array, Matrix, require_memory, whole_number
 from mfg_env.game import Game, MeasureLike, Move, Stage
 from mfg_env.measures import Measure
@@ -69,13 +70,20 @@ class FiniteGame(Game):
         uniform = np.full(self.n_states, 1 / self.n_states)
         self.initial = self._measure(uniform if initial is None else initial, "initial")
 
-        #: The rounding unit of what the callbacks return: larger if they work in float32.
-        self._precision = _EPSILON
+        #: The rounding unit of what each callback returns: larger if it works in float32.
+        self._precision = {"cost": _EPSILON, "transition": _EPSILON}
         self._cost = cost if callable(cost) else self._checked_cost(cost)
         self._transition = transition if callable(transition) else self._checked_kernel(transition)
         self._shared_sampler = (
             None if callable(self._transition) else RowSampler(self._transition[0])
         )
+        for key, given in (("cost", cost), ("transition", transition)):
+            if callable(given):
+                check_signature(key, given, "mu")
+        if callable(cost):
+            check_repeatable("cost", lambda: self._tables(uniform)[0])
+        if callable(transition):
+            check_repeatable("transition", lambda: self._tables(uniform)[1])
         self._forbids = bool(np.isinf(self._tables(uniform)[0]).any())
 
     def cost(self, mean_field: MeasureLike) -> Array:
@@ -98,21 +106,21 @@ class FiniteGame(Game):
     def _checked_kernel(self, value: object) -> tuple[Matrix, Array]:
         return kernel_matrix(value, self.n_states, self.n_actions, self._name)
 
-    def _call(self, callback: Callable[[Array], Any], mu: Array) -> Any:
+    def _call(self, name: str, callback: Callable[[Array], Any], mu: Array) -> Any:
         with np.errstate(divide="ignore", invalid="ignore"):  # The checks name these instead.
             value = callback(mu.copy())
         if getattr(value, "dtype", None) == np.float32:
-            self._precision = float(np.finfo(np.float32).eps)
+            self._precision[name] = float(np.finfo(np.float32).eps)
         return value
 
     def _tables(self, mu: Array, *, occupied_only: bool = False) -> tuple[Array, Matrix]:
         """The cost (S, A) and the kernel (S·A, S) at a valid μ. Callers must not change them."""
         cost = self._cost
         if callable(cost):
-            cost = self._checked_cost(self._call(cost, mu))
+            cost = self._checked_cost(self._call("cost", cost, mu))
         check_costs(cost, mu > 0 if occupied_only else None, self._name)
         if callable(self._transition):
-            kernel, empty = self._checked_kernel(self._call(self._transition, mu))
+            kernel, empty = self._checked_kernel(self._call("transition", self._transition, mu))
         else:
             kernel, empty = self._transition
         if len(empty) and (usable := np.isfinite(cost.ravel()[empty])).any():

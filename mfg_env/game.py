@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -98,6 +99,10 @@ class Game(ABC):
 
     def _measure(self, value: MeasureLike, name: str = "mean_field") -> Measure:
         """Check a law of states that a user gave."""
+        if hasattr(value, "policy") and hasattr(value, "mean_field"):
+            raise TypeError(
+                f"{name} must be a law, got a whole solution. Pass solution.mean_field."
+            )
         if isinstance(self.state_space, Box):
             return _box_measure(name, value, self.state_space)
         weights, n = real_array(name, value), size(self.state_space)
@@ -126,8 +131,8 @@ class Game(ABC):
 
     def _with_discount(self, discount: float) -> Self:
         """A shallow copy. Constants that were proved for another discount are dropped."""
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), discount=checked_discount(discount))
+        other = copy(self)
+        other.discount = checked_discount(discount)
         if other.discount != self.discount:
             other.assumptions = None
         return other
@@ -153,6 +158,11 @@ class Game(ABC):
             f"{type(self).__name__}({self.name!r}, states={self.state_space}, "
             f"actions={self.action_space}, discount={self.discount:g})"
         )
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -184,6 +194,7 @@ def checked_game(game: object) -> Game:
     if isinstance(game, Game):
         return game
     hint = f" For a catalogue game, pass make_game({game!r})." if isinstance(game, str) else ""
+    hint = " If that function builds a game, call it." if callable(game) else hint
     raise TypeError(f"game must be a FiniteGame or a ContinuousGame, got {game!r}.{hint}")
 
 

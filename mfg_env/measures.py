@@ -64,15 +64,25 @@ class Measure:
         return f"Measure({len(self)} points, mean={self.mean()}, var={self.var()})"
 
 
+class PointCloud(Measure):
+    """What a callback gets on continuous states, where weights without points mean nothing."""
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        raise TypeError(
+            "On continuous states mu is a Measure, not an array. Use mu.mean(), mu.var(), or "
+            "mu.points with mu.weights."
+        )
+
+
 def _read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
 
 
-def trusted_measure(points: Array, weights: Array) -> Measure:
+def trusted_measure(points: Array, weights: Array, kind: type[Measure] = Measure) -> Measure:
     """Wrap arrays that the library made itself, without checks or copies."""
-    measure = Measure.__new__(Measure)
+    measure = kind.__new__(kind)
     measure.points, measure.weights = _read_only(points), _read_only(weights)
     return measure
 

@@ -205,6 +205,14 @@ def as_policy(game: Game, policy: object) -> Policy:
         raise TypeError("policy must be a policy, got a whole solution. Pass solution.policy.")
     if hasattr(policy, "predict") or callable(policy):
         foreign = policy
+        seen = getattr(policy, "observation_space", None)
+        if isinstance(seen, Box) and size(seen) == (2 if game._finite else 3) * size(
+            game.state_space
+        ):
+            raise ValueError(
+                "This model seems to look at e_t, so it can only serve as nash_gap's deviation. "
+                "For a policy of all players, train it with observe_mean_field=False."
+            )
         if not isinstance(foreign, ForeignPolicy):
             foreign = ForeignPolicy(policy, game.state_space, game.action_space)
         if not game._finite:

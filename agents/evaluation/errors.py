@@ -31,7 +31,7 @@ class Score:
     optimum: Optimum
     exploitability: float
     stationarity_error: float
-    #: The exploitability that rounding in the game's own costs can cause.
+    #: The exploitability that rounding in the game's own tables can cause.
     noise: float
     #: Under the average cost, how far what μ's players pay now lies from what they pay in the end.
     leak: float
@@ -69,7 +69,8 @@ def score(model: Model, choice: Choice, mu: Array) -> Score:
     states = np.arange(len(mu))
     same = (table[states, optimum.actions] == 1).all() and np.count_nonzero(table > 0) == len(mu)
     chain = optimum.chain if same else mdp.chain(table)
-    size = mu @ np.abs(mdp.cost[states, optimum.actions])
+    size = float(mu @ np.abs(mdp.cost[states, optimum.actions]))
+    rounding = max(model.cost_precision * size, model.precision * min(size, model.scale))
     lost = regret(optimum, policy_mean(table, optimum.relative_q) - optimum.least, chain, mu)
     leak = 0.0
     if model.discount == 1 and lost < np.inf:
@@ -80,7 +81,7 @@ def score(model: Model, choice: Choice, mu: Array) -> Score:
         optimum,
         lost,
         float(np.abs(chain.step(mu) - mu).sum()),
-        float(8 * model.precision * size * mdp.horizon),
+        float(8 * rounding * mdp.horizon),
         float(leak),
     )
 
@@ -113,8 +114,9 @@ def exploitability(
 ) -> float:
     """What a player drawn from μ saves by a best response, with μ frozen.
 
-    Exact on a finite game. On continuous states it is that of the gridded game: by default on the
-    policy's own grid. An equilibrium needs ``stationarity_error`` near zero too.
+    Exact on a ``FiniteGame``. On continuous states it is that of the gridded game: by default on
+    the policy's own grid. With Box actions the best response is searched for, which gives a lower
+    bound if Q is not convex in the action. An equilibrium needs ``stationarity_error`` near 0 too.
 
     >>> from mfg_env import make_game
     >>> round(exploitability(make_game("left_right"), [[0, 1], [0, 1]], [0.5, 0.5]), 12)

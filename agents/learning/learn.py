@@ -110,13 +110,16 @@ def learn(
     """
     if not isinstance(game, Game):
         checked_simulator(game)
-    settings, tol = checked_options(game, method, options), real_number("tol", tol, 0, ends="()")
+    settings, tol = (
+        checked_options(game, method, options, ("steps", "seed", "tol", "grid")),
+        real_number("tol", tol, 0, ends="()"),
+    )
     steps = LEARNERS[method].steps if steps is None else whole_number("steps", steps, 1000)
     box, nodes = game.state_space, None
     if isinstance(box, Box):
         if size(box) > 3:
             raise ValueError(f"state_space has {size(box)} dimensions; at most 3 are supported.")
-        grid = grid_shape(201 if grid is None and size(box) == 1 else grid, size(box))
+        grid = grid_shape(grid, size(box), on_a_line=201)
         nodes = Grid.on(box, grid)
     model = build_model(game, grid) if isinstance(game, Game) else None
     unlabelled = np.arange(size(box), dtype=float)[:, None]

@@ -14,6 +14,9 @@ from mfg_env.grids import Grid
 from mfg_env.measures import Measure, trusted_measure
 from mfg_env.policies import Choice, Policy, TablePolicy
 
+#: A ratio between two costs that sets the larger apart as a penalty.
+_WIDE = 100
+
 
 class Model(ABC):
     """Gives the MDP that one player faces at each μ, a vector over S states or nodes."""
@@ -54,6 +57,11 @@ class Model(ABC):
         return float(np.finfo(float).eps)
 
     @property
+    def cost_precision(self) -> float:
+        """That of the costs alone."""
+        return self.precision
+
+    @property
     def large_and_dense(self) -> bool:
         """Whether solves are likely to be long calls of LAPACK."""
         return self.n_states > 600
@@ -68,16 +76,35 @@ class Model(ABC):
     def level_and_scale(self) -> tuple[float, float]:
         """A typical cost, and a typical difference of costs, which tolerances are relative to.
 
-        Only each state's two cheapest actions count, so that large penalties do not.
+        Large penalties do not count: only each state's two cheapest actions do, and only up to a
+        wide gap in the costs that a best response stays below.
         """
-        cost = self.mdp(self.generic).cost[:: 1 + 2 * (self.n_states // 1024)]
-        cheap = np.sort(cost, axis=1)[:, :2]
-        cheap = cheap[np.isfinite(cheap)]
+        n, cheap = self.n_states, self._cheap_costs(self.generic)
         level = float(cheap.min())
-        gaps = np.sort(cheap[cheap - level > 16 * self.precision * abs(level)]) - level
+
+        def above_level(costs: Array) -> Array:
+            apart = np.abs(costs - level)
+            return np.sort(apart[apart > 16 * self.cost_precision * abs(level)])
+
+        gaps = above_level(cheap)
+        if len(gaps) < len(cheap) - 2 or not len(gaps):  # Costs may be flat until a state is full.
+            for state in np.unique(np.linspace(0, n - 1, 3).astype(int)):
+                crowded = 0.1 * self.generic + 0.9 * np.eye(1, n, state)[0]
+                found = above_level(self._cheap_costs(crowded))
+                gaps = np.append(found[_WIDE * found < gaps.min(initial=np.inf)], gaps)
         if not len(gaps):
-            return level, abs(level) or 1.0
+            return level, min(abs(level), 1.0) or 1.0
+        ledges = np.flatnonzero(gaps[1:] > _WIDE * gaps[:-1])
+        if len(ledges := ledges[ledges < len(gaps) // 2]):
+            best = self.mdp(self.generic).solve()
+            paid = best.chain.limit(self.generic) @ best.mdp.cost[np.arange(n), best.actions]
+            if len(ledges := ledges[_WIDE * gaps[ledges] > paid - level]):
+                gaps = gaps[: ledges[-1] + 1]
         return level, float(min(gaps[len(gaps) // 2], 10 * gaps[len(gaps) // 4]))
+
+    def _cheap_costs(self, mu: Array) -> Array:
+        cheap = np.sort(self.mdp(mu).cost[:: 1 + 2 * (self.n_states // 1024)], axis=1)[:, :2]
+        return np.asarray(cheap[np.isfinite(cheap)])
 
     @property
     def scale(self) -> float:
@@ -114,7 +141,11 @@ class FiniteModel(Model):
 
     @property
     def precision(self) -> float:
-        return self.game._precision
+        return max(self.game._precision.values())
+
+    @property
+    def cost_precision(self) -> float:
+        return self.game._precision["cost"]
 
     @property
     def large_and_dense(self) -> bool:

@@ -13,27 +13,18 @@ from gymnasium.spaces import Box
 from agents.mdp import MDP, ROUNDING, Optimum
 from agents.models.base import pure_choice
 from agents.models.gridded import DynamicsKernel, GriddedModel
-from agents.models.minimise import minimise
+from agents.models.minimise import lattice, search
 from mfg_env.checks import Array
 from mfg_env.continuous import ContinuousGame
-from mfg_env.game import size
-from mfg_env.grids import Grid
 from mfg_env.policies import Choice
-
-
-def action_lattice(box: Box) -> Array:
-    """A coarse spread of actions (k, m) over a Box, with its corners if there are few."""
-    m = size(box)
-    if m <= 5:
-        return Grid.on(box, (17, 7, 5, 3, 3)[m - 1]).points
-    return np.random.default_rng(0).uniform(box.low, box.high, (256, m))
 
 
 class ControlledModel(GriddedModel):
     """A search over a coarse lattice of actions, refined under the bounds in each state."""
 
     order = 2
-    quadrature = (16, 5, 3, 3)
+    quadrature = (64, 5, 3, 3)
+    on_a_line = 401
 
     def _stored_actions(self, game: ContinuousGame) -> int:
         return 1
@@ -48,7 +39,9 @@ class ControlledModel(GriddedModel):
     @cached_property
     def lattice(self) -> Array:
         """The coarse menu (S, k, m), the same in every state."""
-        return np.tile(action_lattice(self.box), (self.n_states, 1, 1))
+        low, high = self.box.low, self.box.high
+        actions = (low + (high - low) * lattice(len(low)).reshape(-1, len(low))).clip(low, high)
+        return np.tile(actions, (self.n_states, 1, 1))
 
     def mdp(self, mu: Array, menu: Array | None = None) -> MDP:
         menu = self.lattice if menu is None else menu
@@ -59,7 +52,7 @@ class ControlledModel(GriddedModel):
     def minimiser(self, mu: Array, values: Array, near: Array | None, everywhere: bool) -> Array:
         """The actions (S, m) that minimise cost + β · E[values].
 
-        The search starts at ``near``, at the best of the lattice if ``everywhere``, or at both.
+        The search starts at ``near``, in the wells of a lattice if ``everywhere``, or at both.
         """
         stage, low, high = self.stage(mu), self.box.low, self.box.high
 
@@ -71,17 +64,11 @@ class ControlledModel(GriddedModel):
             total = stage.costs(pairs.states, actions) + self.discount * pairs.expect(values)
             return total.reshape(len(index), -1)
 
-        every, found = np.arange(self.n_states), []
-        if near is not None:
-            found.append(minimise(objective, (near - low) / (high - low), 1e-4))
-        if everywhere:
-            lattice = (self.lattice - low) / (high - low)
-            found.append(
-                minimise(objective, lattice[every, objective(every, lattice).argmin(1)], 0.03)
-            )
-        options = np.stack(found, axis=1)
-        best = objective(every, options).argmin(axis=1) if len(found) > 1 else 0
-        return np.asarray((low + (high - low) * options[every, best]).clip(low, high))
+        start = None if near is None else (near - low) / (high - low)
+        # A model that is cheap to evaluate affords a finer lattice.
+        spots = lattice(len(low), 2**12 // (self.n_states * len(self.mass))) if everywhere else None
+        best = search(objective, self.n_states, start, spots, self.scale)
+        return np.asarray((low + (high - low) * best).clip(low, high))
 
     def lookahead(self, mu: Array, values: Array) -> MDP:
         best = self.minimiser(mu, values, None, everywhere=True)
@@ -90,8 +77,22 @@ class ControlledModel(GriddedModel):
     def improve(self, mu: Array, actions: Array, everywhere: bool) -> tuple[Array, float]:
         """One step of policy iteration: better actions (S, m), and the most that one gains."""
         gain, bias = self.mdp(mu, actions[:, None]).solve(np.zeros(self.n_states, int)).values
-        values = bias + 1e6 * (gain - gain.min())  # Between classes, the gain comes first.
+        rounding, gain = 1e-12 * self.scale + 64 * ROUNDING * np.abs(gain).max(), gain - gain.min()
+
+        def gain_saved(others: Array) -> Array:
+            ahead = self.pairs(self.stage(mu), np.stack([actions, others], axis=1)).expect(gain)
+            return np.asarray(ahead[::2] - ahead[1::2])
+
+        if several := gain.max() > rounding:  # Between classes, the gain comes first.
+            better = self.minimiser(
+                mu, gain * (1e18 * self.scale / gain.max()), actions, everywhere
+            )
+            if (saves := gain_saved(better) > rounding).any():
+                return np.where(saves[:, None], better, actions), float(gain.max())
+        values = bias + 1e6 * gain
         better = self.minimiser(mu, values, actions, everywhere)
+        if several:
+            better = np.where(gain_saved(better)[:, None] < -rounding, actions, better)
         q = self.mdp(mu, np.stack([actions, better], axis=1)).q(values)
         return better, float((q[:, 0] - q[:, 1] - 16 * ROUNDING * np.abs(q).max()).max())
 

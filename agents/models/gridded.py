@@ -26,10 +26,10 @@ _BLOCK = 2**17
 _EDGE_MASS = 1e-3
 
 
-def grid_shape(grid: GridSize, dimension: int) -> tuple[int, ...]:
-    """The number of nodes on each axis; by default 1001, 41 × 41 or 15 × 15 × 15."""
+def grid_shape(grid: GridSize, dimension: int, on_a_line: int) -> tuple[int, ...]:
+    """The number of nodes on each axis; by default ``on_a_line``, 41 × 41 or 15 × 15 × 15."""
     if grid is None:
-        return ((1001, 41, 15)[dimension - 1],) * dimension
+        return ((on_a_line, 41, 15)[dimension - 1],) * dimension
     counts = grid if isinstance(grid, tuple | list) else (grid,) * dimension
     if len(counts) != dimension:
         raise ValueError(f"grid must be one number, or one for each of {dimension} axes: {grid}.")
@@ -109,13 +109,17 @@ class GriddedModel(Model):
     order = 1
     #: Quadrature nodes for each coordinate of a noise in 1, 2, 3 and more dimensions.
     quadrature = (512, 12, 6, 3)
+    #: The default grid in one dimension.
+    on_a_line = 1001
 
     def __init__(self, game: ContinuousGame, grid: GridSize) -> None:
         box, dimension = game.state_space, game._random.dimension
         count = self.quadrature[min(dimension, 4) - 1]
+        if size(box) > 1:
+            count = min(count, 64 if self.order == 1 else 16)
+        self.noise_nodes = count = game.noise_nodes or count
         if isinstance(box, Box):
-            count = count if size(box) == 1 else min(count, 64)
-            shape = grid_shape(grid, size(box))
+            shape = grid_shape(grid, size(box), self.on_a_line)
             self._require_fit(game, shape, count**dimension)
         super().__init__(game, Grid.on(box, shape) if isinstance(box, Box) else None)
         self.noise, self.mass = game._random.quadrature(count)

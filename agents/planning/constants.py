@@ -113,6 +113,12 @@ class _Sampler:
             return self.game._distance(first, second)
         return float(self.mass @ np.linalg.norm(first.points - second.points, axis=1))
 
+    def mean_weight(self, weight: Callable[[Array, Array], Array], law: Measure) -> float:
+        """The mean of w_max under a law, from below: the largest w among a few actions."""
+        states = np.arange(len(law)) if self.game._finite else law.points
+        actions = (np.array([self.member(self.game.action_space)] * len(law)) for _ in range(4))
+        return float(law.weights @ np.max([weight(states, each) for each in actions], axis=0))
+
     def wave(self) -> tuple[Callable[[Measure], float], float]:
         """The integral of a random function bounded by 1, and its Lipschitz constant."""
         game, rng = self.game, self.rng
@@ -149,6 +155,9 @@ def estimate_constants(game: Game, samples: int, rng: np.random.Generator) -> As
             continue
         w = float(weight(np.array([case.state]), np.array([case.action]))[0]) if weight else 1.0
         ratios["M"].append(cost / w)
+        # With w_max ≥ 1, p − λ gives it at least the mass that λ leaves.
+        ahead = sampler.mean_weight(weight, law) if weight and game.discount < 1 else 1.0
+        ratios["alpha"].append(ahead / w)
         cheapest = min(cheapest, cost)
         lam = np.minimum(lam, law.weights if cells is None else cells.project(law))
         state = sampler.near(game.state_space, case.state)
@@ -179,7 +188,7 @@ def estimate_constants(game: Game, samples: int, rng: np.random.Generator) -> As
         **found,  # type: ignore[arg-type]
         K_F=k_f,
         rho=rho,
-        alpha=max(1 - float(lam.sum()), 0.0) if average else 1.0,
+        alpha=(max(ratios["alpha"]) or 1.0) * (max(1 - float(lam.sum()), 0.0) if average else 1.0),
         minorant=tuple((lam / max(lam.sum() + 1e-15, 1)).tolist())
         if average and game._finite
         else None,

@@ -117,7 +117,7 @@ def guarantee(game: Game, *, samples: int = 300, seed: int | None = 0) -> Guaran
 
 def _contradictions(given: Assumptions, seen: Assumptions) -> list[str]:
     """The declared constants that samples exceed by more than quadrature and rounding explain."""
-    names = ["L1", "L2", "K1", "K2", "M"] + (["K_F", "alpha"] if given.weight is None else [])
+    names = ("L1", "L2", "K1", "K2", "M", "K_F", "alpha")
     wrong = [name for name in names if getattr(seen, name) > 1.02 * getattr(given, name) + 1e-6]
     wrong += ["rho"] if seen.rho < 0.98 * given.rho - 1e-6 else []
     reasons = [

@@ -41,7 +41,7 @@ class Coupling:
     def __init__(self, model: Model, local: bool = False) -> None:
         self.model = model
         level, scale = model.level_and_scale
-        self._step = float(np.sqrt(model.precision * (4 + abs(level) / scale)))
+        self._step = float(np.sqrt(4 * model.precision + model.cost_precision * abs(level) / scale))
         mdp, n = model.mdp(model.generic), model.n_states
         self._width = mdp.cost.shape[1]
         self._kernel = mdp.matrix()

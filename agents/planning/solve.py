@@ -120,7 +120,10 @@ def checked_settings(game: Game | None, method: str, given: dict[str, Any]) -> d
 
     Without a game, each option is only checked on its own.
     """
-    entry = METHODS[one_of("method", method, METHODS)]
+    try:
+        entry = METHODS[one_of("method", method, METHODS)]
+    except ValueError as error:
+        raise ValueError(f"{error} Learners are run by agents.learn, or mfg train.") from None
     settings = {"tol": 1e-9, "max_iter": entry.max_iter} | entry.options
     for name, value in given.items():
         if value is None:

@@ -34,7 +34,7 @@ def render(mode: str | None, game: Game, law: Measure, state: Array | None) -> s
         names = list(game.labels)
     width, top = max(map(len, names)), np.nanmax(mass)
     return "".join(
-        f"{'>' if marked == (i,) else ' '} {name:>{width}} {m:6.3f} {'#' * round(30 * m / top)}\n"
+        f"{'>' if marked == (i,) else ' '} {name:>{width}} {m:6.3f} {'#' * round(30.0001 * m / top)}\n"
         for i, (name, m) in enumerate(zip(names, np.nan_to_num(mass), strict=True))
     )
 

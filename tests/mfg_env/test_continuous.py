@@ -9,6 +9,8 @@ from mfg_env import ContinuousGame, MeanFieldEnv, Measure
 from mfg_env.grids import Grid
 from mfg_env.noise import Noise
 
+RNG = np.random.default_rng(0)
+
 
 def build(**changes):
     given = {
@@ -32,6 +34,10 @@ def build(**changes):
         ({"cost": lambda x, a, mu: x}, ValueError, r"x\[:, 0\]"),
         ({"cost": lambda x, a, mu: x[:, 0] * np.nan}, ValueError, "cost is nan at state"),
         ({"action_space": Discrete(2)}, ValueError, r"a\[:, None\]"),
+        ({"dynamics": lambda x, a, mu: x}, TypeError, r"dynamics\(x, a, mu, noise\)"),
+        ({"dynamics": lambda x, *_: RNG.normal(x)}, ValueError, "two different results.*noise="),
+        ({"cost": lambda x, a, mu: x[:, 0] - np.average(mu)}, TypeError, r"mu\.mean\(\)"),
+        ({"noise_nodes": 0}, ValueError, "noise_nodes"),
         ({"noise": 0.1}, TypeError, "scipy.stats"),
         ({"noise": stats.norm(0, -1)}, ValueError, "invalid parameters"),
         ({"initial": Measure([2.0])}, ValueError, "outside the state space"),

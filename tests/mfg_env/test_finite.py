@@ -133,3 +133,13 @@ def test_every_catalogue_game_takes_a_discount(name):
 def test_the_catalogue_names_what_is_wrong(name, parameters, error, message):
     with pytest.raises(error, match=message):
         make_game(name, **parameters)
+
+
+def test_a_callback_must_take_the_mean_field_and_draw_no_random_numbers():
+    rng, kernel = np.random.default_rng(0), np.full((2, 2, 2), 0.5)
+    with pytest.raises(TypeError, match=r"cost\(mu\), and this one takes \(s, a, mu\)"):
+        FiniteGame(2, 2, lambda s, a, mu: 1.0, kernel, 0.9)
+    with pytest.raises(ValueError, match="cost gave two different results"):
+        FiniteGame(2, 2, lambda mu: rng.random((2, 2)), kernel, 0.9)
+    with pytest.raises(ValueError, match="transition gave two different results"):
+        FiniteGame(2, 2, np.eye(2), lambda mu: rng.dirichlet([1, 1], (2, 2)), 0.9)

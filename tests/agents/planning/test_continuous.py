@@ -1,5 +1,6 @@
 import math
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -27,7 +28,7 @@ def test_linear_quadratic_meets_the_riccati_equation(discount, gain, variance):
     game = make_game("linear_quadratic", discount=discount)
     exact = oracles.riccati(0.1, game.discount, 0.25, 1.5, 0.6, 0.5, 0.3)
     assert exact == pytest.approx((0.8, gain, variance))
-    misses = [abs(moments(agents.solve(game, grid=n)) / exact - 1) for n in (51, 201, None)]
+    misses = [abs(moments(agents.solve(game, grid=n)) / exact - 1) for n in (26, 101, None)]
     assert (misses[-1] < [1e-3, 1e-2, 1e-2]).all()
     assert misses[0].max() > 4 * misses[1].max() > 16 * misses[2].max()
 
@@ -40,7 +41,7 @@ def test_a_users_own_coefficients(discount):
     assert moments(solution)[0] == pytest.approx(mean, abs=1e-3)
     assert moments(solution)[1:] == pytest.approx(rest, rel=1e-2)
     assert solution.kind == "gridded"
-    assert "grid of 1001" in solution.notes[0]
+    assert "grid of 401" in solution.notes[0]
 
 
 def test_value_iteration_reaches_the_same_point():
@@ -75,6 +76,68 @@ def test_actions_are_minimised_off_any_lattice_and_under_their_bounds():
         discount=0.9,
     )
     assert agents.solve(game).policy[:] == pytest.approx(np.array([wishes[0], [1, 0.65]]), abs=1e-6)
+
+
+def repeated(price, box):
+    """The action moves nobody, so the best one is the minimiser of its price."""
+    return ContinuousGame(
+        Discrete(2),
+        box,
+        cost=lambda x, a, mu: price(a) + x * mu[1],
+        transition=lambda x, a, mu: np.full((len(x), 2), 0.5),
+        discount=0.9,
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_kink_that_runs_across_the_axes_is_followed_to_its_minimum(seed):
+    slope, offset, *wish = np.random.default_rng(seed).uniform(0.1, 0.6, 4)
+    game = repeated(
+        lambda a: 10 * abs(a[:, 0] - slope * a[:, 1] - offset) + ((a - wish) ** 2).sum(axis=1),
+        Box(0.0, 1.0, (2,)),
+    )
+    along = (slope * (wish[0] - offset) + wish[1]) / (1 + slope**2)  # The wish, projected.
+    assert agents.solve(game).policy[0] == pytest.approx([slope * along + offset, along], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("price", "high", "best"),
+    [
+        (lambda a: np.minimum(1e5 * (a - 0.25) ** 2, 1e5 * (a - 0.72) ** 2 - 0.05), 1.0, 0.72),
+        (lambda a: a**2 + np.exp(-a), 1e9, 0.3517337),
+    ],
+)
+def test_the_lower_of_two_wells_and_a_speck_of_a_wide_box_are_found(price, high, best):
+    solution = agents.solve(repeated(lambda a: price(a[:, 0]), Box(0.0, high)))
+    assert solution.policy[0] == pytest.approx([best], abs=1e-5)
+    assert (solution.kind, "lower bound" in solution.notes[0]) == ("searched", True)
+
+
+def test_under_the_average_cost_any_effort_pays_that_leads_to_a_cheaper_class():
+    game = ContinuousGame(
+        Discrete(2),
+        Box(0.0, 1.0),
+        cost=lambda x, a, mu: (x == 0) * (1e-3 + a[:, 0]),
+        transition=lambda x, a, mu: np.eye(2)[x] + 1e-3 * a * (x == 0)[:, None] * [-1, 1],
+        discount=1.0,
+    )
+    assert agents.exploitability(game, np.zeros((2, 1)), [1, 0]) == pytest.approx(1e-3)
+
+
+def test_refinement_sees_the_quadratures_error_too():
+    build = partial(
+        ContinuousGame,
+        Box(-6.0, 6.0),
+        Box(0.0, 1.0),
+        cost=lambda x, a, mu: (abs(x) + a**2)[:, 0],
+        dynamics=lambda x, a, mu, noise: noise,
+        noise=stats.norm(),
+        discount=1.0,
+    )
+    assert agents.solve(build()).cost == pytest.approx(math.sqrt(2 / math.pi), abs=1e-4)
+    solution = agents.solve(game := build(noise_nodes=8))
+    true = abs(solution.cost - math.sqrt(2 / math.pi))
+    assert 0.03 < 0.8 * true < agents.grid_error(game, solution).cost < 3 * true
 
 
 @pytest.mark.parametrize("discount", [0.9, 1.0])

@@ -87,7 +87,12 @@ def test_estimates_come_near_the_true_constants_from_below_and_say_what_they_are
 
 @pytest.mark.parametrize(
     ("changes", "reason"),
-    [({"L1": 0.9}, "largest term is L1 = 0.9"), ({"K2": 0.05}, "K2 is declared as 0.05")],
+    [
+        ({"L1": 0.9}, "largest term is L1 = 0.9"),
+        ({"K2": 0.05}, "K2 is declared as 0.05"),
+        ({"K_F": 0, "weight": lambda x, a: 1 + 0.0 * x}, "K_F is declared as 0"),
+        ({"weight": lambda x, a: 1 + 3.0 * x}, "alpha is declared as 1"),
+    ],
 )
 def test_the_term_that_breaks_the_theorem_is_named(changes, reason):
     promise = agents.guarantee(redeclared(replace(make_game("contractive").assumptions, **changes)))
