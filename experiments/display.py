@@ -59,10 +59,14 @@ def describe(game: Game, solution: Solution) -> str:
         else f"{len(solution.history)} iterations"
     )
     verdict = "converged" if solution.converged else "NOT converged"
-    kind = {"exact": "exact", "gridded": "exact on the grid"}[solution.kind]
+    kind = "exact" if solution.grid is None else "exact on the grid"
+    searched = "by a search" + " on the grid" * (solution.grid is not None)
     facts = [
         ("method", f"{solution.method}: {verdict} (tol {solution.settings['tol']:g}), {work}"),
-        ("exploitability", f"{solution.exploitability:.1e} ({kind})"),
+        (
+            "exploitability",
+            f"{solution.exploitability:.1e} ({searched if has_box_actions(game) else kind})",
+        ),
         ("stationarity error", f"{solution.stationarity_error:.1e} ({kind})"),
         ("cost", f"{solution.cost:.10g}"),
     ]
@@ -87,6 +91,35 @@ def describe(game: Game, solution: Solution) -> str:
     rows = [[names[x], f"{law[x]:.8f}", *row] for x, row in zip(shown, cells, strict=True)]
     parts.append(table([["state", "mean field", *columns], *rows]))
     return "\n".join(parts + [f"Note: {note}" for note in solution.notes])
+
+
+def gaps(rows: list[dict[str, Any]], slopes: dict[str, float | None]) -> str:
+    """Nash gaps as ``mfg gap`` prints them."""
+
+    def cells(row: dict[str, Any]) -> dict[str, str]:
+        sampled, bound = row["method"] == "monte_carlo", row["upper_bound"]
+        cost = f"{row['cost']:.4g} ± {row['cost_error']:.1g}" if sampled else f"{row['cost']:.10g}"
+        return {
+            "deviator": row["deviator"],
+            "N": f"{row['players']:,}",
+            "gap": f"{row['value']:.{3 if sampled else 10}g}",
+            "kind": row["kind"].replace("_", " "),
+            "95% interval": f"{row['low']:.3g} to {row['high']:.3g}" if sampled else "",
+            "at most": "" if row["kind"] == "exact" or bound is None else f"{bound:.10g}",
+            "cost": cost,
+        }
+
+    lines, notes = [cells(row) for row in rows], dict[str, list[str]]()
+    head = [name for name in lines[0] if any(line[name] for line in lines)]
+    parts = [table([head, *([line[name] for name in head] for line in lines)])]
+    for kind, slope in slopes.items():
+        parts += [] if slope is None else [f"Fitted slope, {kind}: gap ~ N^{slope:.2f}"]
+    for row in rows:
+        for note in row["notes"]:
+            notes.setdefault(note, []).append(f"N = {row['players']:,} {row['deviator']}")
+    for note, places in notes.items():
+        parts.append(f"Note{'' if len(places) == len(rows) else ', ' + ', '.join(places)}: {note}")
+    return "\n".join(parts)
 
 
 def summary(solution: Solution) -> dict[str, Any]:

@@ -101,9 +101,10 @@ def game_and_solution(
         saved = Path(name)
         name = agents.load(saved).game
         if name not in list_games():
+            place = name if ".py:" in name else "FILE.py:NAME"
             raise ValueError(
                 f"{saved} is a solution of {name}, which is not in the catalogue. Name its "
-                f"file too: FILE.py:NAME --solution {saved}"
+                f"file too: {place} --solution {saved}"
             )
     source = find_source(name)
     if saved is None:

@@ -181,37 +181,14 @@ def gap(
     slopes = {kind: gap_slope(its) for kind, its in series.items()}
     rows = [row for its in series.values() for row in its]
 
-    lines = [["deviator", "N", "gap", "kind", "95% interval", "cost"]]
-    for row in rows:
-        sampled = row["method"] == "monte_carlo"
-        lines.append(
-            [
-                row["deviator"],
-                f"{row['players']:,}",
-                f"{row['value']:.{3 if sampled else 10}g}",
-                row["kind"].replace("_", " "),
-                f"{row['low']:.3g} to {row['high']:.3g}" if sampled else "",
-                f"{row['cost']:.4g} ± {row['cost_error']:.1g}"
-                if sampled
-                else f"{row['cost']:.10g}",
-            ]
-        )
-    text = [display.heading(built), display.table(lines)]
-    text += [
-        f"Fitted slope, {kind}: gap ~ N^{slope:.2f}"
-        for kind, slope in slopes.items()
-        if slope is not None
-    ]
-    text += [
-        f"Note, N = {row['players']}, {row['deviator']}: {note}"
-        for row in rows
-        for note in row["notes"]
-    ]
+    title = display.heading(built)
+    if used.method != "auto":
+        title += f", policy from {used.method}"
 
     def draw() -> Any:
         from experiments.plots.gaps import gap_figure
 
-        return gap_figure(display.heading(built), series)
+        return gap_figure(title, series)
 
     data = {"game": built.name, "parameters": built.parameters, "gaps": rows, "slopes": slopes}
-    o.report("\n".join(text), data, as_json, out, plot, draw)
+    o.report(f"{title}\n{display.gaps(rows, slopes)}", data, as_json, out, plot, draw)

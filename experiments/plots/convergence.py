@@ -9,7 +9,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from agents import Guarantee, Solution
 from experiments.display import heading
-from experiments.plots.style import FLOOR, look, new_figure, text
+from experiments.plots.style import FLOOR, legend_above, look, new_figure, text
 from mfg_env import Game
 from mfg_env.checks import Array
 
@@ -41,7 +41,7 @@ def draw_history(axes: Axes, solution: Solution) -> None:
         x, y = curve(solution, error)
         axes.plot(x, y, label=error.replace("_", " "), markersize=3, **look(index))
     _axes(axes, solution.samples > 0, x[-1])
-    axes.legend(fontsize=8, frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    legend_above(axes)
 
 
 def curves_figure(title: str, runs: dict[str, list[Solution]], order: list[str]) -> Figure:

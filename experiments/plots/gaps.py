@@ -42,7 +42,8 @@ def draw_gaps(axes: Axes, series: Series, order: list[str]) -> None:
     if any(row["kind"] == "exact" for row in everything):
         handles.append(Line2D([], [], label="filled: exact", **key))
     if any(row["kind"] != "exact" for row in everything):
-        label = "hollow: lower bound, with 95% interval"
+        sampled = any(row["high"] > row["low"] for row in everything)
+        label = "hollow: lower bound" + ", with 95% interval" * sampled
         handles.append(Line2D([], [], label=label, markerfacecolor="white", **key))
     if logarithmic and not all(map(is_positive, everything)):
         handles.append(
@@ -54,6 +55,9 @@ def draw_gaps(axes: Axes, series: Series, order: list[str]) -> None:
         yscale="log" if logarithmic else "linear",
         xlim=(min(counts) / 1.5, max(counts) * 1.5),
     )
+    if max(counts) < 10 * min(counts) or max(counts) < 100:  # Too few powers of ten to read.
+        axes.set_xticks(sorted(set(counts)), [f"{n:,.0f}" for n in sorted(set(counts))])
+        axes.set_xticks([], minor=True)
     axes.set(xlabel="players N", ylabel="Nash gap")
     axes.grid(alpha=0.25)
     axes.legend(

@@ -7,7 +7,7 @@ from agents import Solution
 from agents.solution import table_of
 from experiments.display import heading
 from experiments.plots.states import draw_law
-from experiments.plots.style import COLOURS, new_figure
+from experiments.plots.style import COLOURS, legend_above, new_figure
 from mfg_env import Measure, Run
 from mfg_env.checks import Array
 from mfg_env.grids import Grid
@@ -22,7 +22,7 @@ def run_figure(run: Run, solution: Solution, times: Array, distances: Array) -> 
         coarse = Grid(grid.low, grid.high, tuple(min(count, 61) for count in grid.shape))
         last = Measure(coarse.points, coarse.project(last))
     draw_law(left, run.game, last, solution.mean_field, ("players at the end", "mean field"))
-    middle.plot(times, distances.mean(axis=0), color=COLOURS[0])
+    middle.plot(times, distances.mean(axis=0), color=COLOURS[0], label="mean and range of the runs")
     middle.fill_between(
         times, distances.min(0), distances.max(0), color=COLOURS[0], alpha=0.2, linewidth=0
     )
@@ -39,5 +39,6 @@ def run_figure(run: Run, solution: Solution, times: Array, distances: Array) -> 
     level = solution.cost * ((1 - run.game.discount) or 1)
     right.axhline(level, color="black", linestyle="--", linewidth=1.2, label="mean field")
     right.set(xlabel="step", ylabel="mean cost of a step")
-    right.legend(fontsize=8, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    for axes in (middle, right):
+        legend_above(axes)
     return figure

@@ -99,7 +99,8 @@ def draw_law(
     axes.set(ylabel=shown, ylim=(0, None))
     _state_axis(axes, game, points)
     if reference is not None or points.shape[1] > 1:
-        axes.legend(fontsize=8, frameon=False)
+        axes.set_ylim(0, 1.2 * axes.get_ylim()[1])  # Room for the legend.
+        axes.legend(ncols=2, loc="upper center", fontsize=8, frameon=False)
 
 
 def _has_atom(law: Measure) -> bool:

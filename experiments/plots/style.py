@@ -64,3 +64,8 @@ def save(figure: Figure, path: Path) -> bytes:
     with atomic(path) as file:
         file.write(data)
     return data
+
+
+def legend_above(axes: Axes) -> None:
+    """A legend of one or two entries, where it hides nothing."""
+    axes.legend(fontsize=8, frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))

@@ -14,7 +14,7 @@ import agents
 from experiments.plots.convergence import contraction_figure, curves_figure
 from experiments.plots.gaps import gap_panels
 from experiments.plots.solutions import pairs_figure
-from experiments.plots.style import save
+from experiments.plots.style import FLOOR, save
 from experiments.study.plan import Instance, Plan
 from experiments.study.results import Finding, Row
 from experiments.study.store import write_text
@@ -37,9 +37,9 @@ figcaption, .small { color: #555; font-size: .9rem }
 _LEGEND = (
     "Tables give medians over seeds. The rank goes by the larger of the stationarity error and the "
     "exploitability relative to the scale of the costs, since an equilibrium needs both near 0. "
-    "Converged refers to each method's own tolerance. Distances are to the nearest equilibrium "
-    "found. A gap marked ≥ is a lower bound, with the half-width of its 95% interval; other gaps "
-    "are exact."
+    "Distances are to the nearest equilibrium found. Where methods end near different ones, the "
+    "table numbers them, and their gaps are those of different equilibria. A gap marked ≥ is a "
+    "lower bound, with the half-width of its 95% interval if it was sampled; other gaps are exact."
 )
 _COLUMNS = {
     "exploitability": "Exploitability",
@@ -67,7 +67,7 @@ def _error(finding: Finding) -> float:
 
 
 def _ranking(methods: _Methods) -> str:
-    rows = []
+    rows, several = [], len({one.row["equilibrium"] for its in methods.values() for one in its}) > 1
     for rank, name in enumerate(sorted(methods, key=lambda m: median(map(_error, methods[m]))), 1):
         its, cells = methods[name], []
         for column in _COLUMNS:
@@ -76,9 +76,14 @@ def _ranking(methods: _Methods) -> str:
                 format(median(values), ",.0f" if column == "samples" else ".2g") if values else "–"
             )
         verdict = f"{sum(one.row['converged'] for one in its)} of {len(its)}"
-        period = its[0].solution and its[0].solution.period
-        rows.append([str(rank), name, *cells, verdict + (f" (period {period})" if period else "")])
-    return _table(["Rank", "Method", *_COLUMNS.values(), "Converged"], rows, (1,))
+        if (first := its[0].solution) is not None:
+            verdict += (
+                f" (period {first.period})" if first.period else f" to {first.settings['tol']:g}"
+            )
+        near = ", ".join(map(str, sorted({one.row["equilibrium"] for one in its})))
+        rows.append([str(rank), name, *cells, verdict, *[near] * several])
+    head = ["Rank", "Method", *_COLUMNS.values(), "Converged", *["Nearest equilibrium"] * several]
+    return _table(head, rows, (1,))
 
 
 def _typical_gaps(methods: _Methods) -> dict[str, dict[str, list[Row]]]:
@@ -119,14 +124,17 @@ def _figures(
         name: its for name, its in runs.items() if its[0].method not in ("auto", "regularised")
     }
     if curves:
-        caption = "Both errors during each run: the median over seeds, in a band over their range."
+        caption = (
+            "Both errors during each run: the median over seeds, in a band over their range. "
+            f"Errors of 0 are drawn at {FLOOR:g}. The methods auto and regularised have no curve."
+        )
         yield "curves", curves_figure(title, curves, order), caption
     typical = {
         name: sorted(its, key=_error)[len(its) // 2] for name, its in list(methods.items())[:12]
     }
     shown = {name: one.solution for name, one in typical.items() if one.solution}
     nearest = {name: one.equilibrium for name, one in typical.items() if one.equilibrium}
-    caption = "μ and the policy of the median seed. On a line, the nearest equilibrium is black."
+    caption = "μ and the policy of the median seed. Any black marks show the nearest equilibrium."
     yield "policies", pairs_figure(game, shown, nearest, title), caption
     if panels := _typical_gaps(methods):
         caption = "The Nash gap of the median seed. Slopes are fitted to the three largest N."

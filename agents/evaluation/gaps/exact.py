@@ -11,7 +11,7 @@ from agents.evaluation.gaps.deviations import JointPolicy
 from agents.evaluation.gaps.joint import Joint, joint_size, stages
 from agents.evaluation.gaps.result import Gap, Question
 from agents.linear import dense
-from agents.mdp import MDP, MatrixKernel, Optimum, policy_mean
+from agents.mdp import MDP, ROUNDING, MatrixKernel, Optimum, policy_mean
 from mfg_env.checks import Array
 from mfg_env.finite import FiniteGame
 from mfg_env.policies import Policy, TablePolicy
@@ -87,14 +87,13 @@ def joint_gap(question: Question, game: FiniteGame, table: Array, progress: Prog
     if question.informed:
         return _known(informed, cost, JointPolicy(game, joint.counts, actions), True, informed)
 
-    least, best = informed, table
+    least, best, rounding = informed, table, 1e-10 * informed + 4 * ROUNDING * abs(cost)
     for candidate in _own_state_candidates(joint, optimum, table, start):
         if (found := loss(candidate[joint.own_states])) < least:
             least, best = found, candidate
-        if least <= 1e-12 * abs(cost):
+        if least <= rounding:
             break
-    exact = least <= 1e-12 * abs(cost)
-    return _known(informed - least, cost, TablePolicy(best), exact, informed)
+    return _known(informed - least, cost, TablePolicy(best), least <= rounding, informed)
 
 
 def _own_state_candidates(

@@ -12,13 +12,14 @@ import numpy as np
 
 from agents.evaluation.gaps.deviations import LinearPolicy
 from agents.evaluation.gaps.result import Question
+from agents.evaluation.gaps.settling import relaxation
 from agents.models import build_model
 from agents.models.base import Model, pure_choice
 from agents.models.controlled import ControlledModel
 from mfg_env.checks import Array
 from mfg_env.game import size
 from mfg_env.grids import Grid
-from mfg_env.policies import Choice, Policy, TablePolicy
+from mfg_env.policies import Policy, TablePolicy
 from mfg_env.simulation import simulate
 
 #: The Q of an action that is forbidden at some e_t, above the best one and in units of the costs.
@@ -193,18 +194,6 @@ def _fit_actions(
     return table.transpose(1, 0, 2).copy(), values
 
 
-def _relaxation(model: Model, choice: Choice, question: Question, mean: Array) -> int:
-    """The steps after which the policy's chain has all but forgotten a few different starts."""
-    chain = model.mdp(mean, choice.menu).chain(choice.weights)
-    n, start = model.n_states, model.weights(question.initial)
-    laws = np.array([start, np.eye(1, n)[0], np.eye(1, n, n - 1)[0]])
-    for steps in range(1, 1000):
-        laws, before = 0.2 * laws + 0.8 * (laws @ chain.matrix), laws
-        if steps * np.abs(laws - before).sum(axis=1).max() < 1e-3:
-            break
-    return steps
-
-
 def fit(question: Question, rng: np.random.Generator) -> Fit:
     """The best deviation that is affine in e_t's summary, or the best that ignores it."""
     game = question.game
@@ -215,10 +204,10 @@ def fit(question: Question, rng: np.random.Generator) -> Fit:
     bias = bias + 1e3 * (gain - gain.min())
     effect, shift, push = _own_effects(question, model, seen, menu, bias)
     regress = np.linalg.pinv(np.column_stack([np.ones(len(seen.laws)), seen.features]))
-    relaxation = _relaxation(model, model.choice(question.policy), question, seen.mean)
+    steps = relaxation(model, question.policy, question.initial, seen.mean, seen.centre)
     values = np.zeros((model.n_states, len(regress)))
     values[:, 0] = bias
-    span = min(3 * optimum.mdp.horizon if game.discount < 1 else np.inf, relaxation)
+    span = min(3 * optimum.mdp.horizon if game.discount < 1 else np.inf, steps)
     task = _Task(seen, regress, effect, push, question.informed)
     if isinstance(model, ControlledModel) and menu is not None:
         table, values = _fit_actions(model, task, values, menu[:, 0], int(min(span, 20)) + 5)
@@ -231,5 +220,8 @@ def fit(question: Question, rng: np.random.Generator) -> Fit:
         deviation = TablePolicy(optimum.mdp.table(table[:, 0].argmin(axis=1)), grid=model.grid)
     else:
         deviation = TablePolicy(np.ones((len(table), 1)), menu=table[:, :1], grid=model.grid)
+    if game.discount == 1:
+        tried = question.deviation or deviation
+        steps = max(steps, relaxation(model, tried, question.initial, seen.mean, seen.centre))
     others = (question.n_players - 1) / question.n_players
-    return Fit(deviation, model.grid, values, seen.centre, others * seen.projection, relaxation)
+    return Fit(deviation, model.grid, values, seen.centre, others * seen.projection, steps)

@@ -1,6 +1,7 @@
 """``nash_gap``: checks the question and chooses how to answer it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -59,11 +60,26 @@ def nash_gap(
         (rule._mean_field or game.initial) if initial is None else initial, "initial"
     )
     given = None if deviation is None else as_deviation(game, deviation, informed)
-    question, seed = Question(game, rule, n, start, informed, given), checked_seed(seed)
+    question = Question(game, rule, n, start, informed, given)
+    gap = _answer(question, method, precision, checked_seed(seed), progress)
+    if initial is None and rule._mean_field is None:
+        note = "Players start from the game's initial law, as the policy has no μ; see initial=."
+        return replace(gap, notes=(note, *gap.notes))
+    return gap
 
+
+def _answer(
+    question: Question,
+    method: str,
+    precision: float | None,
+    seed: int | None,
+    progress: Progress | None,
+) -> Gap:
+    game, n = question.game, question.n_players
     if method != "monte_carlo" and isinstance(game, FiniteGame):
-        table = rule._choice(np.arange(game.n_states)).weights
-        if not informed and given is None and (gap := averaged_gap(question, game, table)):
+        table = question.policy._choice(np.arange(game.n_states)).weights
+        searching = not question.informed and question.deviation is None
+        if searching and (gap := averaged_gap(question, game, table)):
             return gap
         if fits(game, n):
             return joint_gap(question, game, table, progress)

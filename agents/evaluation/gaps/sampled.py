@@ -5,16 +5,18 @@ cost + β·E[h next] − h. With h near the value function those are small, and 
 
 When discounted, runs end at a random time whose law makes up for the discount, so that cutting
 the horizon causes no bias. Under the average cost each run gives one mean after a burn-in, so
-autocorrelation within a run does not touch the interval.
+autocorrelation within a run does not touch the interval. What takes longer than a run is not seen.
 """
 
 import math
+import warnings
 
 import numpy as np
 
 from agents.evaluation.gaps.deviations import at_states
 from agents.evaluation.gaps.fitting import Fit, fit
 from agents.evaluation.gaps.result import Gap, Question
+from agents.evaluation.gaps.settling import SLOWEST, trap
 from agents.evaluation.gaps.worlds import CountWorlds, PlayerWorlds, Worlds
 from mfg_env.checks import Array, require_memory
 from mfg_env.finite import FiniteGame
@@ -63,11 +65,14 @@ def sampled_gap(
     if game.discount < 1 and doubts.any():
         half += float(doubts.max())
         notes.append(f"Runs were cut at {_MAX_STEPS:,} steps; the interval allows for the rest.")
+    if game.discount == 1:
+        notes += _horizon_notes(worlds, fitted, window)
     rounding = 1e-12 * abs(costs.mean())
     if game.discount == 1 and abs(doubts.mean()) > 2 * _half_width(doubts) + rounding:
         half += abs(float(doubts.mean()))
         notes.append(
-            "The saving still drifted after the burn-in; the interval allows for the drift."
+            "The saving still drifted after the burn-in. The interval is widened by that drift, "
+            "and may still miss the long-run value."
         )
     if precision and half > precision:
         notes.append(f"The precision {precision:g} was not reached in {done:,} runs.")
@@ -88,6 +93,26 @@ def sampled_gap(
         replications=done,
         notes=tuple(notes),
     )
+
+
+def _horizon_notes(worlds: Worlds, fitted: Fit, window: int) -> list[str]:
+    """Which steps stand for the long run, with a warning where they are known not to."""
+    game, doubts = worlds.game, []
+    if fitted.relaxation >= SLOWEST:
+        doubts.append(f"A player takes more than {SLOWEST:,} steps to settle.")
+    if isinstance(game, FiniteGame):
+        states = trap(game, worlds.question.policy, worlds.summary(0, with_own=True).mean(axis=0))
+        if states is not None:
+            names = ", ".join(game._state_name(state) for state in states[:5])
+            doubts.append(
+                f"All players can end up in {names}{', ...' * (len(states) > 5)} for good, and "
+                "the sampled runs ended before that."
+            )
+    notes = [f"The average is that of steps {window:,} to {3 * window:,} of each run."]
+    if doubts:
+        notes.append(" ".join(doubts) + " The true long-run gap and cost may be far from these.")
+        warnings.warn(notes[-1], stacklevel=5)
+    return notes
 
 
 def _half_width(samples: Array) -> float:

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import agents
-from mfg_env import NPlayerEnv, make_game
+from mfg_env import FiniteGame, NPlayerEnv, make_game
 
 import oracles
 
@@ -167,3 +167,30 @@ def test_a_deviation_never_takes_a_forbidden_action():
 def test_a_bad_option_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         malware_gap(3, **options)
+
+
+def test_a_shift_of_the_costs_does_not_make_a_bound_exact():
+    game = FiniteGame(2, 2, lambda mu: MALWARE.cost(mu) + 1e10, MALWARE.transition(LAW), 0.8)
+    gap = agents.nash_gap(game, POLICY, 10, deviator="own_state", initial=[0.5, 0.5])
+    assert (gap.kind, gap.value < 0.9 * gap.upper_bound) == ("lower_bound", True)
+
+
+def test_sampling_warns_of_an_epidemic_that_would_die_out_after_its_runs():
+    ask = partial(agents.nash_gap, make_game("sis", discount=1.0), [[1, 0], [1, 0]], 100)
+    assert ask().value == pytest.approx(0, abs=1e-9)
+    with pytest.warns(UserWarning, match="All players can end up in state 0"):
+        assert ask(method="monte_carlo", precision=1).value > 0.1
+
+
+def test_sampling_warns_of_a_deviation_that_settles_slowly():
+    kernel = [[[1, 0], [1 - 1e-6, 1e-6]], [[0, 1], [0, 1]]]
+    game, keep, drift = FiniteGame(2, 2, [[1, 0], [2, 2]], kernel, 1.0), [[1, 0]] * 2, [[0, 1]] * 2
+    ask = partial(agents.nash_gap, game, keep, 1, initial=[1, 0], deviation=drift)
+    assert ask().value == pytest.approx(-1)
+    with pytest.warns(UserWarning, match="steps to settle"):
+        ask(method="monte_carlo", precision=1)
+
+
+def test_a_policy_without_a_mean_field_is_told_where_its_players_start():
+    assert "game's initial law" in agents.nash_gap(MALWARE, POLICY, 2).notes[0]
+    assert malware_gap(2).notes == ()

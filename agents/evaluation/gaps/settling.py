@@ -1,0 +1,59 @@
+"""How long sampled runs take to settle, and the traps that they would take too long to find."""
+
+import numpy as np
+
+from agents.chains import Chain
+from agents.evaluation.gaps.deviations import InformedPolicy
+from agents.evaluation.gaps.joint import population_chain
+from agents.models.base import Model
+from mfg_env.checks import Array
+from mfg_env.envs.base import informed_observations
+from mfg_env.finite import FiniteGame
+from mfg_env.measures import Measure, trusted_measure
+from mfg_env.policies import Policy
+
+#: ``relaxation`` gives up after this many steps.
+SLOWEST = 1000
+#: Traps are looked for in games of up to this many states.
+_FEW_STATES = 64
+
+
+def relaxation(model: Model, policy: Policy, initial: Measure, mu: Array, summary: Array) -> int:
+    """The steps after which one player, at a frozen μ, has all but forgotten a few starts."""
+    n = model.n_states
+    if isinstance(policy, InformedPolicy):
+        seen = informed_observations(model.game, model.states, np.tile(summary, (n, 1)))
+        table, menu = policy._choice(seen)
+    else:
+        table, menu = model.choice(policy)
+    chain = model.mdp(mu, menu).chain(table)
+    laws = np.array([model.weights(initial), np.eye(1, n)[0], np.eye(1, n, n - 1)[0]])
+    end = chain.limit(laws[0]) if model.discount == 1 else None
+    for steps in range(1, SLOWEST):
+        laws, before = 0.2 * laws + 0.8 * (laws @ chain.matrix), laws
+        arrived = end is None or np.abs(laws[0] - end).sum() < 1e-3
+        if arrived and steps * np.abs(laws - before).sum(axis=1).max() < 1e-3:
+            return steps
+    return SLOWEST
+
+
+def trap(game: FiniteGame, policy: Policy, occupied: Array) -> Array | None:
+    """States that all players can reach together and then never leave, and have not reached yet.
+
+    ``occupied`` is where they are. An epidemic that dies out is the usual case.
+    """
+    if (n := game.n_states) > _FEW_STATES:
+        return None
+    table = policy._choice(np.arange(n)).weights
+
+    def moves(law: Array) -> Array:
+        stage = game._freeze(trusted_measure(game._points, law / law.sum()))
+        return population_chain(stage, table)
+
+    now = Chain(moves(occupied))
+    for inside in np.eye(n, dtype=bool):
+        while ((wider := inside | (inside @ moves(inside * 1.0) > 0)) != inside).any():
+            inside = wider
+        if occupied[~inside].any() and (now.long_run(inside * 1.0)[occupied > 0] > 0).all():
+            return np.flatnonzero(inside)
+    return None
