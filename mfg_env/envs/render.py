@@ -32,9 +32,9 @@ def render(mode: str | None, game: Game, law: Measure, state: Array | None) -> s
     ]
     if game.labels and game.coordinates is None and len(game.labels) == len(mass):
         names = list(game.labels)
-    width, top = max(map(len, names)), np.nanmax(mass)
+    width, unit = max(map(len, names)), np.nanmax(mass) / 30.0001  # So that no bar is a tie.
     return "".join(
-        f"{'>' if marked == (i,) else ' '} {name:>{width}} {m:6.3f} {'#' * round(30.0001 * m / top)}\n"
+        f"{'>' if marked == (i,) else ' '} {name:>{width}} {m:6.3f} {'#' * round(m / unit)}\n"
         for i, (name, m) in enumerate(zip(names, np.nan_to_num(mass), strict=True))
     )
 
