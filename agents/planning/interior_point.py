@@ -55,8 +55,9 @@ def _step(newton: Newton, allowed: Array, wanted: Array, t: float) -> tuple[Chan
     regret = now.regret + excess + (point.t - t) * point.mdp.discount * point.ahead
     flow = now.flow - (point.t - t) * (point.pushed(point.policy) - point.homotopy.restart)
     change = newton.solve(Residual(regret, now.policy, flow))
-    more_mass, more_regret = point.mu[:, None] * change.policy, change.policy - change.y - excess
-    return change, more_mass[allowed], more_regret[allowed]
+    # Newton caps π / s. Taking ds from the true ratio makes that a proximal term, which fades.
+    more_regret = -change.policy[allowed] / point.ratio[allowed] - excess[allowed]
+    return change, (point.mu[:, None] * change.policy)[allowed], more_regret
 
 
 def _reach(positive: Array, change: Array) -> float:

@@ -15,6 +15,8 @@ from mfg_env.checks import Array, Matrix
 
 #: At t = 0, equilibria need not be isolated. This much regularisation keeps steps short.
 _PROXIMITY, _RESTART = 1e-8, 1e-6
+#: Without this much, the last interior points drown in the rounding of an unpivoted sparse LU.
+_MASS_PROXIMITY = 1e-6
 _DIRECTIONS = 80
 
 
@@ -29,7 +31,7 @@ class Newton:
         n, width = point.y.shape
         self._main = point.y.argmax(axis=1) + width * np.arange(n)
         ratio = point.ratio.clip(
-            max=1 / (_PROXIMITY if point.t == 0 else 1e-30 if in_mass else 1e-12)
+            max=1 / (_PROXIMITY if point.t == 0 else _MASS_PROXIMITY if in_mass else 1e-12)
         )
         if point.t == 0 and not point.homotopy.temperature:
             ratio.put(self._main, 1 / _PROXIMITY)

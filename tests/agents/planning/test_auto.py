@@ -218,3 +218,21 @@ def test_dense_and_sparse_kernels_give_the_closed_form(form):
     game = FiniteGame(n, 3, lambda mu: np.tile((n * weights * mu)[:, None], 3), kernel, 0.9)
     expected = 1 / weights / (1 / weights).sum()
     assert agents.solve(game).mean_field.weights == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("discount", [0.99, 1.0])
+def test_congestion_on_a_random_network_where_most_states_mix(discount):
+    rng, n = np.random.default_rng(0), 400
+    ahead = np.column_stack([(np.arange(n)[:, None] + [1, 7]) % n, rng.integers(n, size=n)])
+    kernel = sparse.csr_array((np.ones(3 * n), ahead.ravel(), np.arange(3 * n + 1)), (3 * n, n))
+    tolls = rng.random((n, 3))
+    game = FiniteGame(n, 3, lambda mu: tolls + 0.3 * n * mu[:, None], kernel, discount)
+    solution = agents.solve(game, max_iter=30)
+    mu, costs = solution.mean_field.weights, game.cost(solution.mean_field)
+    flow, values = mu[:, None] * np.asarray(solution.policy), np.zeros(n)
+    for _ in range(20_000):  # Lazy value iteration, in relative form.
+        change = (costs + discount * values[ahead]).min(axis=1) - values
+        values += (change - change.mean()) / 2
+    best = change.min() + (1 - discount) * mu @ values
+    assert (flow * costs).sum() == pytest.approx(best, abs=1e-7)
+    assert np.bincount(ahead.ravel(), flow.ravel(), n) == pytest.approx(mu, abs=1e-9)
