@@ -47,14 +47,20 @@ def find_equilibria(
         solution = solve(
             game, initial=start, strict=False, grid=grid, max_iter=500 if done else None
         )
-        weights = solution.mean_field.weights
-        if solution.converged and all(
-            total_variation(weights, known.mean_field.weights) > _SAME for known in found
-        ):
-            found.append(solution)
+        if solution.converged:
+            listed(solution, found)
         if progress:
             progress(done + 1, starts)
     return found
+
+
+def listed(equilibrium: Solution, found: list[Solution]) -> int:
+    """The place of an equilibrium's mean field in ``found``, to which it is added if it is new."""
+    for index, known in enumerate(found):
+        if total_variation(equilibrium.mean_field.weights, known.mean_field.weights) <= _SAME:
+            return index
+    found.append(equilibrium)
+    return len(found) - 1
 
 
 def _starts(model: Model, rng: np.random.Generator) -> Iterator[Array]:

@@ -39,5 +39,5 @@ def pairs_figure(
         reference = (references or {}).get(name)
         draw_law(left, game, solution.mean_field, reference.mean_field if reference else None)
         draw_policy(right, game, solution, reference)
-        left.set_title(text(name, 45), fontsize=10, loc="left", fontweight="bold")
+        left.set_title(text(name, 45), fontsize=10, loc="left", fontweight="bold", pad=22)
     return figure

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from agents import Solution
 from experiments.display import action_names
-from experiments.plots.style import COLOURS, look, text
+from experiments.plots.style import COLOURS, legend_above, look, text
 from mfg_env import Game, Measure
 from mfg_env.checks import Array
 from mfg_env.game import has_box_actions
@@ -98,9 +98,10 @@ def draw_law(
         )
     axes.set(ylabel=shown, ylim=(0, None))
     _state_axis(axes, game, points)
-    if reference is not None or points.shape[1] > 1:
-        axes.set_ylim(0, 1.2 * axes.get_ylim()[1])  # Room for the legend.
-        axes.legend(ncols=2, loc="upper center", fontsize=8, frameon=False)
+    if points.shape[1] > 1:
+        axes.legend(fontsize=8, frameon=False)
+    elif reference is not None:
+        legend_above(axes)
 
 
 def _has_atom(law: Measure) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 
 from agents import Solution
 from agents.models import build_model
+from agents.planning.equilibria import listed
 from agents.storage import plain
 from experiments.study.plan import Instance, Plan, Trial, digest, seed_from
 from experiments.study.store import Store, write_text
@@ -67,19 +68,20 @@ def policy_distance(game: Game, solution: Solution, equilibrium: Solution) -> fl
 def gather(plan: Plan, store: Store, instance: Instance) -> list[Finding]:
     """Everything about one game."""
     game, equilibria = instance.game, store.solutions(equilibria_key(plan, instance))
-    findings: list[Finding] = []
+    findings, numbered = list[Finding](), [*equilibria]
     for trial in (trial for trial in plan.trials if trial.instance is instance):
         facts, names = store.facts(trial.key), {"game": instance.label, "method": trial.label}
         row: Row = names | {"seed": trial.seed, "status": "failed" if "error" in facts else "done"}
-        solution, nearest, gaps = next(iter(store.solutions(trial.key)), None), None, []
+        saved, nearest, gaps = store.solutions(trial.key), None, []
+        solution, candidates = next(iter(saved), None), equilibria + saved[1:]
         row |= {name: getattr(solution, name, None) for name in _MEASURES}
         row |= dict.fromkeys(("w1", "policy_distance", "equilibrium", "iterations", "cost_scale"))
         if solution is not None:
             row |= {"iterations": len(solution.history), "cost_scale": _scale(instance, findings)}
-        if solution is not None and equilibria:
-            distances = [game.distance(solution.mean_field, one.mean_field) for one in equilibria]
-            nearest = equilibria[index := int(np.argmin(distances))]
-            row |= {"w1": distances[index], "equilibrium": index + 1}
+        if solution is not None and candidates:
+            distances = [game.distance(solution.mean_field, one.mean_field) for one in candidates]
+            nearest = candidates[int(np.argmin(distances))]
+            row |= {"w1": min(distances), "equilibrium": listed(nearest, numbered) + 1}
             row["policy_distance"] = policy_distance(game, solution, nearest)
         row |= {"game_name": game.name, "method_name": trial.method}
         row |= {f"parameter_{key}": value for key, value in game.parameters.items()}

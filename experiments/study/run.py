@@ -80,7 +80,7 @@ def _work(jobs: dict[str, _Job], store: Store, workers: Workers, progress: Progr
             if job.needs is None and not gaps:
                 yield Task(key, job.kind, packed(job.instance), job.arguments)
             elif job.needs is not None and gaps:
-                for name in store.facts(job.needs)["solutions"]:
+                for name in store.facts(job.needs)["solutions"][:1]:
                     saved = (store.folder / name).read_bytes()
                     yield Task(key, job.kind, packed(job.instance), job.arguments, saved)
 

@@ -25,7 +25,10 @@ _GLOBAL_GENERATORS = threading.Lock()
 
 
 class Task(NamedTuple):
-    """``kind`` is "equilibria", "solution" or "gap". A gap is that of the saved ``solution``."""
+    """``kind`` is "equilibria", "solution" or "gap". A gap is that of the saved ``solution``.
+
+    The task "solution" gives a run's result, and then the equilibrium reached from there, if any.
+    """
 
     key: str
     kind: str
@@ -82,6 +85,9 @@ def _work(task: Task, game: Game, file: Path) -> Outcome:
             raise RuntimeError("The worker was interrupted.")
     else:
         found = [agents.solve(game, strict=False, **arguments)]
+    if task.kind == "solution" and game._finite:  # It may be near one that the search missed.
+        near = agents.solve(game, initial=found[0], max_iter=30, strict=False)
+        found += [near] * near.converged
     saved = []
     for solution in found:
         solution.save(file)

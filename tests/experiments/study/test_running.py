@@ -35,6 +35,12 @@ def game(right=2.0, fate=""):
 
     return FiniteGame(2, 2, cost, [[[1, 0], [0, 1]]] * 2, 0.9)
 """
+HEALTHY = """
+from mfg_env import FiniteGame, make_game
+
+sis = make_game("sis")
+game = FiniteGame(2, 2, sis.cost, sis.transition, 0.9, initial=[1, 0])
+"""
 LEARNER = {"method": "q_learning", "options": {"steps": 20_000}}
 
 
@@ -125,15 +131,20 @@ def test_results_are_tidy_right_and_shown_as_text(tmp_path):
 
 
 def test_distances_are_to_the_nearest_equilibrium(tmp_path, no_figures):
-    (tmp_path / "healthy.py").write_text(
-        "from mfg_env import FiniteGame, make_game\nsis = make_game('sis')\n"
-        "game = FiniteGame(2, 2, sis.cost, sis.transition, 0.9, initial=[1, 0])"
-    )
+    (tmp_path / "healthy.py").write_text(HEALTHY)
     games = [f"{tmp_path}/healthy.py:game", "sis"]
     rows = run_study({"games": games, "methods": ["fixed_point"]}, out=tmp_path, workers=1).rows
     extinct, endemic = (agents.load(tmp_path / row["solution"]).mean_field[1] for row in rows)
     assert [row["w1"] for row in rows] == pytest.approx([0, abs(endemic - 0.5075445816)], abs=1e-8)
     assert extinct == 0
+
+
+def test_an_equilibrium_that_the_search_missed_is_found_from_the_run(tmp_path, no_figures):
+    (file := tmp_path / "healthy.py").write_text(HEALTHY)
+    study = {"games": [f"{file}:game"], "methods": ["auto", "fixed_point"], "starts": 1}
+    result = run_study(study, out=tmp_path, workers=1)
+    assert [(row["equilibrium"], row["w1"]) for row in result.rows] == [(1, 0), (2, 0)]
+    assert "Nearest equilibrium" in result.report.read_text(encoding="utf-8")
 
 
 def test_results_depend_on_neither_workers_nor_order(tmp_path, no_figures):
