@@ -55,20 +55,21 @@ class Coupling:
         Where a step is ``tiny``, what rounding alone could cause counts as no change.
         """
         model, n = self.model, len(point.mu)
-        base = model.mdp(point.mu).cost.ravel()
+        base, (level, scale) = point.mdp.cost.ravel(), model.level_and_scale
         found = np.zeros((len(laws), len(base) + n))
         traffic = (point.mu[:, None] * point.policy).ravel()
         pushed = 0 if model.constant_kernel else point.pushed(point.policy)
         with np.errstate(invalid="ignore"):
             for row, law in zip(found, laws / laws.sum(axis=1, keepdims=True), strict=True):
-                mdp = model.mdp(law)
-                row[:-n] = (mdp.cost.ravel() - base) / model.scale
+                mdp = point.homotopy.mdp(law)
+                row[:-n] = mdp.cost.ravel() - base
                 if not model.constant_kernel:
                     kernel = mdp.matrix()
                     row[:-n] += point.discount * (kernel @ point.values - point.ahead.ravel())
                     row[-n:] = traffic @ kernel - pushed
         noise = np.append(
-            np.abs(base).clip(max=1e30) / model.scale + np.abs(point.ahead.ravel()) + 1, np.ones(n)
+            np.abs(base + level / scale).clip(max=1e30) + np.abs(point.ahead.ravel()) + 1,
+            np.ones(n),
         )
         found[~np.isfinite(found) | (np.abs(found) < 16 * model.precision * noise * tiny)] = 0
         return found

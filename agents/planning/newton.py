@@ -54,6 +54,8 @@ class Newton:
         self._directions: list[Array] = []
         self._missed: list[Array] = []
         self._effects: list[Array] = []
+        #: Whether the Jacobian is all of the coupling, as it was in the first direction tried.
+        self._whole = coupling.complete
 
     def orientation(self) -> int:
         """A sign that changes wherever the curve turns back in t, or 0 if it is not known."""
@@ -135,6 +137,7 @@ class Newton:
                 Residual(missed[:-n].reshape(shape), np.zeros(n), -self._stay * missed[-n:])
             )
             if np.linalg.norm(missed) <= 1e-4 * np.linalg.norm(whole):
+                self._whole = not self._directions
                 return found, added
             self._directions.append(rest / length)
             self._missed.append(missed)
@@ -146,7 +149,7 @@ class Newton:
         n, width = self.point.y.shape
         found: Array = self._reduced(right)
         added: Array | float = 0.0
-        if not self.coupling.complete and np.isfinite(found).all():
+        if not self._whole and np.isfinite(found).all():
             found, added = self._with_missed_coupling(found, 1e-5)
         values, mu = found[:n], found[n:]
         rise = right.regret.ravel() + added + (self._jacobian @ mu)[:-n]
