@@ -87,7 +87,8 @@ class Record:
                 "Best actions are searched for numerically. If Q is not convex in the action, a "
                 "narrow well can be missed, and the exploitability is then a lower bound."
             )
-        if converged and found.exploitability > 10 * self.settings["tol"] * model.scale:
+        wanted = self.settings["tol"] * model.scale
+        if converged and 10 * wanted < found.exploitability <= wanted + found.noise:
             self.note("The errors are above tol, but within the rounding of the game's own tables.")
         return Solution(
             policy=model.policy(found.choice, found.mu),

@@ -80,7 +80,7 @@ def _ranking(methods: _Methods) -> str:
             verdict += (
                 f" (period {first.period})" if first.period else f" to {first.settings['tol']:g}"
             )
-        near = ", ".join(map(str, sorted({one.row["equilibrium"] for one in its})))
+        near = ", ".join(map(str, sorted({one.row["equilibrium"] for one in its} - {None})))
         rows.append([str(rank), name, *cells, verdict, *[near] * several])
     head = ["Rank", "Method", *_COLUMNS.values(), "Converged", *["Nearest equilibrium"] * several]
     return _table(head, rows, (1,))

@@ -41,3 +41,4 @@ def test_a_note_says_when_rounding_decided():
     solution = agents.solve(game, method="value_iteration")
     assert solution.exploitability > 0.1
     assert "rounding" in solution.notes[0]
+    assert "rounding" not in str(agents.solve(MALWARE, method="regularised", temperature=1).notes)
