@@ -95,7 +95,7 @@ def test_a_model_that_watches_the_crowd_serves_as_a_deviation():
         for method in ("exact", "monte_carlo")
     )
     assert sampled.value == pytest.approx(exact.value, abs=np.ptp(sampled.interval))
-    with pytest.raises(ValueError, match="observation space"):
+    with pytest.raises(ValueError, match="observe_mean_field=False"):
         agents.exploitability(game, model, game.initial)
 
 
