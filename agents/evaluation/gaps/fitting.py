@@ -204,7 +204,7 @@ def fit(question: Question, rng: np.random.Generator) -> Fit:
     bias = bias + 1e3 * (gain - gain.min())
     effect, shift, push = _own_effects(question, model, seen, menu, bias)
     regress = np.linalg.pinv(np.column_stack([np.ones(len(seen.laws)), seen.features]))
-    steps = relaxation(model, question.policy, question.initial, seen.mean, seen.centre)
+    steps = relaxation(model, question.policy, question, seen.mean, seen.centre)
     values = np.zeros((model.n_states, len(regress)))
     values[:, 0] = bias
     span = min(3 * optimum.mdp.horizon if game.discount < 1 else np.inf, steps)
@@ -222,6 +222,6 @@ def fit(question: Question, rng: np.random.Generator) -> Fit:
         deviation = TablePolicy(np.ones((len(table), 1)), menu=table[:, :1], grid=model.grid)
     if game.discount == 1:
         tried = question.deviation or deviation
-        steps = max(steps, relaxation(model, tried, question.initial, seen.mean, seen.centre))
+        steps = max(steps, relaxation(model, tried, question, seen.mean, seen.centre))
     others = (question.n_players - 1) / question.n_players
     return Fit(deviation, model.grid, values, seen.centre, others * seen.projection, steps)

@@ -5,11 +5,12 @@ import numpy as np
 from agents.chains import Chain
 from agents.evaluation.gaps.deviations import InformedPolicy
 from agents.evaluation.gaps.joint import population_chain
+from agents.evaluation.gaps.result import Question
 from agents.models.base import Model
 from mfg_env.checks import Array
 from mfg_env.envs.base import informed_observations
 from mfg_env.finite import FiniteGame
-from mfg_env.measures import Measure, trusted_measure
+from mfg_env.measures import trusted_measure
 from mfg_env.policies import Policy
 
 #: ``relaxation`` gives up after this many steps.
@@ -18,16 +19,18 @@ SLOWEST = 1000
 _FEW_STATES = 64
 
 
-def relaxation(model: Model, policy: Policy, initial: Measure, mu: Array, summary: Array) -> int:
+def relaxation(model: Model, policy: Policy, question: Question, mu: Array, summary: Array) -> int:
     """The steps after which one player, at a frozen μ, has all but forgotten a few starts."""
     n = model.n_states
     if isinstance(policy, InformedPolicy):
-        seen = informed_observations(model.game, model.states, np.tile(summary, (n, 1)))
-        table, menu = policy._choice(seen)
+        if model.game._finite:  # An exact deviation only knows the e_t that N players can form.
+            others = np.diff(np.rint(summary.cumsum() * (question.n_players - 1)), prepend=0)
+            summary = (others + np.eye(n)) / question.n_players
+        table, menu = policy._choice(informed_observations(model.game, model.states, summary))
     else:
         table, menu = model.choice(policy)
     chain = model.mdp(mu, menu).chain(table)
-    laws = np.array([model.weights(initial), np.eye(1, n)[0], np.eye(1, n, n - 1)[0]])
+    laws = np.array([model.weights(question.initial), np.eye(1, n)[0], np.eye(1, n, n - 1)[0]])
     end = chain.limit(laws[0]) if model.discount == 1 else None
     for steps in range(1, SLOWEST):
         laws, before = 0.2 * laws + 0.8 * (laws @ chain.matrix), laws

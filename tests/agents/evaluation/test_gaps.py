@@ -194,3 +194,11 @@ def test_sampling_warns_of_a_deviation_that_settles_slowly():
 def test_a_policy_without_a_mean_field_is_told_where_its_players_start():
     assert "game's initial law" in agents.nash_gap(MALWARE, POLICY, 2).notes[0]
     assert malware_gap(2).notes == ()
+
+
+def test_an_exact_deviation_can_be_sampled_under_the_average_cost():
+    game, policy, law = random_case(0, 2, 1.0)
+    ask = partial(agents.nash_gap, game, policy, 5, initial=law)
+    exact = ask()
+    sampled = ask(deviation=exact.deviation, method="monte_carlo", precision=1)
+    assert sampled.value == pytest.approx(exact.value, abs=2 * half_width(sampled))
