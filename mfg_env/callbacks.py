@@ -25,9 +25,9 @@ def check_signature(name: str, callback: Callable[..., Any], *arguments: str) ->
         ) from None
 
 
-def check_repeatable(name: str, call: Callable[[], Matrix]) -> None:
+def check_repeatable(name: str, result: Matrix, again: Matrix) -> None:
     """Refuse a function whose results differ, by more than rounding, between two equal calls."""
-    first, second = (one.data if sparse.issparse(one) else one for one in (call(), call()))
+    first, second = (one.data if sparse.issparse(one) else one for one in (result, again))
     if first.shape != second.shape or not (
         np.array_equal(first, second) or np.allclose(first, second, 1e-5, 1e-12, equal_nan=True)
     ):

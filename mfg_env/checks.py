@@ -70,6 +70,11 @@ def one_of(kind: str, name: object, options: Iterable[str]) -> str:
     raise ValueError(f"Unknown {kind} {name!r}.{hint} {choices}")
 
 
+def is_solution(value: object) -> bool:
+    """Whether a whole solution was passed where one of its parts belongs."""
+    return hasattr(value, "policy") and hasattr(value, "mean_field")
+
+
 def real_array(name: str, value: object) -> Array:
     """Return a new float64 array, refusing ragged, complex or non-numeric input."""
     try:

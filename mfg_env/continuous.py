@@ -1,7 +1,6 @@
 """Games whose states, actions or both are continuous."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -116,11 +115,12 @@ class ContinuousGame(Game):
         else:
             actions = np.arange(n) % size(space)
         stage, pairs = self._freeze(law), (self._draw(law, n, rng), actions)
-        check_repeatable("cost", partial(stage.costs, *pairs))
+        check_repeatable("cost", stage.costs(*pairs), stage.costs(*pairs))
         if self._finite:
-            check_repeatable("transition", partial(stage.laws, *pairs))
+            check_repeatable("transition", stage.laws(*pairs), stage.laws(*pairs))
         else:
-            check_repeatable("dynamics", partial(stage.unclipped, *pairs, self._noise(n, rng)))
+            moves = (*pairs, self._noise(n, rng))
+            check_repeatable("dynamics", stage.unclipped(*moves), stage.unclipped(*moves))
 
     def _noise(self, n: int, rng: np.random.Generator) -> Array:
         return rng.random(n) if self._finite else self._random.sample(n, rng)

@@ -80,11 +80,12 @@ class FiniteGame(Game):
         for key, given in (("cost", cost), ("transition", transition)):
             if callable(given):
                 check_signature(key, given, "mu")
+        tables, again = self._tables(uniform), self._tables(uniform)
         if callable(cost):
-            check_repeatable("cost", lambda: self._tables(uniform)[0])
+            check_repeatable("cost", tables[0], again[0])
         if callable(transition):
-            check_repeatable("transition", lambda: self._tables(uniform)[1])
-        self._forbids = bool(np.isinf(self._tables(uniform)[0]).any())
+            check_repeatable("transition", tables[1], again[1])
+        self._forbids = bool(np.isinf(tables[0]).any())
 
     def cost(self, mean_field: MeasureLike) -> Array:
         """The checked cost table (S, A) at a mean field."""

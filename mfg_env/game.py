@@ -12,7 +12,7 @@ from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
 from mfg_env.assumptions import Assumptions
-from mfg_env.checks import Array, checked_discount, probabilities, real_array
+from mfg_env.checks import Array, checked_discount, is_solution, probabilities, real_array
 from mfg_env.measures import Measure, draw_atoms, total_variation, trusted_measure, wasserstein
 
 MeasureLike = Measure | ArrayLike
@@ -99,7 +99,7 @@ class Game(ABC):
 
     def _measure(self, value: MeasureLike, name: str = "mean_field") -> Measure:
         """Check a law of states that a user gave."""
-        if hasattr(value, "policy") and hasattr(value, "mean_field"):
+        if is_solution(value):
             raise TypeError(
                 f"{name} must be a law, got a whole solution. Pass solution.mean_field."
             )

@@ -8,7 +8,8 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike, DTypeLike
 
-from mfg_env.checks import Array, checked_seed, probabilities, real_array
+from mfg_env.checks import Array, checked_seed, is_solution, probabilities, real_array
+from mfg_env.envs.base import is_informed
 from mfg_env.game import Game, size
 from mfg_env.grids import Grid
 from mfg_env.measures import Measure
@@ -201,14 +202,11 @@ def as_policy(game: Game, policy: object) -> Policy:
         return policy
     if isinstance(policy, Policy) and not isinstance(policy, ForeignPolicy):
         raise TypeError("This policy looks at e_t too; it can only serve as nash_gap's deviation.")
-    if hasattr(policy, "mean_field") and hasattr(policy, "policy"):
+    if is_solution(policy):
         raise TypeError("policy must be a policy, got a whole solution. Pass solution.policy.")
     if hasattr(policy, "predict") or callable(policy):
         foreign = policy
-        seen = getattr(policy, "observation_space", None)
-        if isinstance(seen, Box) and size(seen) == (2 if game._finite else 3) * size(
-            game.state_space
-        ):
+        if is_informed(game, getattr(policy, "observation_space", None)):
             raise ValueError(
                 "This model seems to look at e_t, so it can only serve as nash_gap's deviation. "
                 "For a policy of all players, train it with observe_mean_field=False."

@@ -110,10 +110,8 @@ def learn(
     """
     if not isinstance(game, Game):
         checked_simulator(game)
-    settings, tol = (
-        checked_options(game, method, options, ("steps", "seed", "tol", "grid")),
-        real_number("tol", tol, 0, ends="()"),
-    )
+    settings = checked_options(game, method, options, ("steps", "seed", "tol", "grid"))
+    tol = real_number("tol", tol, 0, ends="()")
     steps = LEARNERS[method].steps if steps is None else whole_number("steps", steps, 1000)
     box, nodes = game.state_space, None
     if isinstance(box, Box):

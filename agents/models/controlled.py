@@ -39,9 +39,12 @@ class ControlledModel(GriddedModel):
     @cached_property
     def lattice(self) -> Array:
         """The coarse menu (S, k, m), the same in every state."""
+        return np.tile(self._actions(lattice(len(self.box.low))), (self.n_states, 1, 1))
+
+    def _actions(self, unit: Array) -> Array:
+        """The actions (n, m) at points (…, m) of the unit cube."""
         low, high = self.box.low, self.box.high
-        actions = (low + (high - low) * lattice(len(low)).reshape(-1, len(low))).clip(low, high)
-        return np.tile(actions, (self.n_states, 1, 1))
+        return np.asarray((low + (high - low) * unit).reshape(-1, len(low)).clip(low, high))
 
     def mdp(self, mu: Array, menu: Array | None = None) -> MDP:
         menu = self.lattice if menu is None else menu
@@ -57,7 +60,7 @@ class ControlledModel(GriddedModel):
         stage, low, high = self.stage(mu), self.box.low, self.box.high
 
         def objective(index: Array, unit: Array) -> Array:
-            actions = (low + (high - low) * unit).reshape(-1, len(low)).clip(low, high)
+            actions = self._actions(unit)
             pairs = DynamicsKernel(
                 self, stage, self.states[index].repeat(unit.shape[1], 0), actions
             )
@@ -67,8 +70,7 @@ class ControlledModel(GriddedModel):
         start = None if near is None else (near - low) / (high - low)
         # A model that is cheap to evaluate affords a finer lattice.
         spots = lattice(len(low), 2**12 // (self.n_states * len(self.mass))) if everywhere else None
-        best = search(objective, self.n_states, start, spots, self.scale)
-        return np.asarray((low + (high - low) * best).clip(low, high))
+        return self._actions(search(objective, self.n_states, start, spots, self.scale))
 
     def lookahead(self, mu: Array, values: Array) -> MDP:
         best = self.minimiser(mu, values, None, everywhere=True)

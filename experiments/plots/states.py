@@ -150,7 +150,7 @@ def draw_policy(
             axes.set_ylim(low - 0.1 * scale, high + 0.1 * scale)
     _state_axis(axes, game, points)
     if len(axes.get_legend_handles_labels()[0]) > 1:
-        _legend_above(axes)
+        legend_above(axes)
 
 
 def _fill(action: int) -> dict[str, Any]:
@@ -161,19 +161,6 @@ def _fill(action: int) -> dict[str, Any]:
         "edgecolor": "white",
         "linewidth": 0,
     }
-
-
-def _legend_above(axes: Axes, **keys: Any) -> None:
-    axes.legend(
-        fontsize=8,
-        frameon=False,
-        ncols=3,
-        loc="lower center",
-        bbox_to_anchor=(0.5, 0.99),
-        borderaxespad=0,
-        columnspacing=1,
-        **keys,
-    )
 
 
 def _policy_on_plane(
@@ -195,7 +182,7 @@ def _policy_on_plane(
         handles = [
             Patch(color=colour, label=name) for colour, name in zip(colours, names, strict=True)
         ]
-        _legend_above(axes, handles=handles, title="likeliest action", title_fontsize=8)
+        legend_above(axes, handles=handles, title="likeliest action", title_fontsize=8)
     else:
         mean = rows[:, 0] if has_box_actions(game) else rows @ np.arange(rows.shape[1])
         mesh = _image(axes, points, weights, mean, cmap="cividis")

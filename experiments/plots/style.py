@@ -66,6 +66,15 @@ def save(figure: Figure, path: Path) -> bytes:
     return data
 
 
-def legend_above(axes: Axes) -> None:
-    """A legend of one or two entries, where it hides nothing."""
-    axes.legend(fontsize=8, frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+def legend_above(axes: Axes, **keys: Any) -> None:
+    """A legend where it hides nothing."""
+    axes.legend(
+        fontsize=8,
+        frameon=False,
+        ncols=3,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 0.99),
+        borderaxespad=0,
+        columnspacing=1,
+        **keys,
+    )

@@ -51,6 +51,11 @@ def informed_space(game: Game) -> Box:
     )
 
 
+def is_informed(game: Game, space: object) -> bool:
+    """Whether a model with this observation space sees e_t beside its own state."""
+    return isinstance(space, Box) and space.shape == informed_space(game).shape
+
+
 def informed_observations(game: Game, states: Array, summary: Array) -> Array:
     """One row a player: its state, then the summary, which is shared or given a player."""
     own = size(game.state_space)

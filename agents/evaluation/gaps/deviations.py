@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from agents.evaluation.gaps.counts import Counts
 from mfg_env.checks import Array
-from mfg_env.envs.base import informed_space
+from mfg_env.envs.base import informed_space, is_informed
 from mfg_env.game import Game, size
 from mfg_env.grids import Grid
 from mfg_env.policies import Choice, ForeignPolicy, Policy, as_batch, as_policy
@@ -102,7 +102,7 @@ def as_deviation(game: Game, deviation: Any, informed: bool) -> Policy:
         foreign = callable(deviation) or hasattr(deviation, "predict")
         sees_crowd = informed and foreign and not isinstance(deviation, Policy)
     else:
-        sees_crowd = isinstance(space, Box) and space.shape == informed_space(game).shape
+        sees_crowd = is_informed(game, space)
     if not sees_crowd:
         return as_policy(game, deviation)
     if not informed:
