@@ -8,7 +8,7 @@ from mfg_env.definition.assumptions import Assumptions
 from mfg_env.definition.continuous import ContinuousGame
 from mfg_env.definition.finite import FiniteGame
 from mfg_env.definition.game import Game
-from mfg_env.definition.interactions import Averages, StateActionLaw
+from mfg_env.definition.interactions import Averages, Prices, StateActionLaw
 from mfg_env.definition.joining import join_types
 from mfg_env.definition.measures import Measure
 from mfg_env.envs.players import NPlayerEnv
@@ -30,6 +30,7 @@ __all__ = [
     "Measure",
     "NPlayerEnv",
     "Policy",
+    "Prices",
     "Run",
     "StateActionLaw",
     "as_policy",

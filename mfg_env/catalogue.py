@@ -39,6 +39,10 @@ _GAMES: dict[str, _Size | None] = {
     "contractive": None,
     "crowd": None,
     "quality_ladder": lambda p: 17 * p["states"] ** 2,
+    "tracking": lambda p: p["dimension"] ** 2,
+    "households": None,
+    "huggett": None,
+    "ring": None,
 }
 
 

@@ -23,7 +23,7 @@ FOLDERS = [path.parent.name for path in Path(__file__).parent.parent.glob("[am]*
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-SLOW_PAGES = ("learning.md", "nash-gaps.md", "paper.md", "your-own-game.md", "your-own-policy.md")
+SLOW_PAGES = ("learning.md", "nash-gaps.md", "paper.md", "continuous.md", "your-own-policy.md")
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 #: Errors at the level of rounding differ between machines.
 ROUNDING = re.compile(r"\d\.\de-(1[1-9]|[2-9]\d)|0\.0e\+00")

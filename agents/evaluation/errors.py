@@ -8,19 +8,29 @@ from agents.evaluation.score import Score, best_actions, confirmed, score
 from agents.models import build_model
 from agents.models.base import Model, pure_choice
 from mfg_env.definition.checks import Array
-from mfg_env.definition.game import Game, field_of
+from mfg_env.definition.game import Game, field_of, rules_of, with_rules
 from mfg_env.definition.grids import GridSize
-from mfg_env.definition.measures import Measure, MeasureLike, vector_of
+from mfg_env.definition.measures import Field, Measure, MeasureLike, vector_of, with_aggregate
 from mfg_env.policies.policy import Policy
 from mfg_env.policies.reading import strategy_of
 from mfg_env.policies.strategy import Strategy
 
 
-def _model_for(game: Game, strategy: Strategy, grid: GridSize) -> Model:
-    """A table is evaluated on its own nodes, unless others are asked for."""
+def _model_for(
+    game: Game, strategy: Strategy, grid: GridSize, law: MeasureLike | None = None
+) -> Model:
+    """A table is evaluated on its own nodes, unless others are asked for.
+
+    Prices are held at those that come with ``law``, or else with the policy.
+    """
     strategy.require_law()
+    rules = rules_of(game)
+    if rules.coupling.market:
+        known = (strategy.mean_field or game.initial) if law is None else law
+        prices = rules.coupling.aggregate(field_of(game, known))
+        game = with_rules(game, rules.with_coupling(rules.coupling.market.held_at(prices)))
     if grid is None and strategy.nodes is not None:
-        grid = strategy.nodes.shape
+        grid = strategy.nodes if strategy.nodes.shape else None
     return build_model(game, grid)
 
 
@@ -40,7 +50,7 @@ def _scored(model: Model, strategy: Strategy, mu: Array) -> Score:
 
 def pair_score(game: Game, strategy: Strategy, law: Measure, grid: GridSize) -> Score:
     """All figures of a checked pair at once."""
-    model = _model_for(game, strategy, grid)
+    model = _model_for(game, strategy, grid, law)
     mu = model.nodes.project(law)
     return _scored(model, strategy, mu)
 
@@ -49,7 +59,9 @@ def _error(
     name: str, game: Game, policy: object, mean_field: MeasureLike | None, grid: GridSize
 ) -> float:
     strategy = strategy_of(game, policy)
-    model = _model_for(game, strategy, grid)
+    model = _model_for(game, strategy, grid, mean_field)
+    if rules_of(game).coupling.market and not isinstance(mean_field, Measure):
+        mean_field = None  # Prices alone were given, so the law is the policy's own at those.
 
     def error_of(played: Strategy) -> float:
         if mean_field is None:
@@ -81,7 +93,7 @@ def exploitability(
         game: A ``FiniteGame`` or a ``ContinuousGame``.
         policy: Anything that ``as_policy`` reads, such as probabilities (S, A).
         mean_field: μ, as a ``Measure`` or as weights (S,); by default ``induced_mean_field``.
-        grid: For continuous states, the nodes on each axis: one number, or one an axis.
+        grid: For continuous states, as in ``solve``.
 
     >>> from mfg_env import make_game
     >>> round(exploitability(make_game("left_right"), [[0, 1], [0, 1]], [0.5, 0.5]), 12)
@@ -99,7 +111,7 @@ def stationarity_error(
         game: A ``FiniteGame`` or a ``ContinuousGame``.
         policy: Anything that ``as_policy`` reads, such as probabilities (S, A).
         mean_field: μ, as a ``Measure`` or as weights (S,).
-        grid: For continuous states, the nodes on each axis: one number, or one an axis.
+        grid: For continuous states, as in ``solve``.
 
     >>> from mfg_env import make_game
     >>> stationarity_error(make_game("left_right"), [[0, 1], [0, 1]], [0.5, 0.5])
@@ -120,15 +132,17 @@ def induced_mean_field(
         policy: Anything that ``as_policy`` reads, such as probabilities (S, A).
         initial: The law that it starts from, as a ``Measure`` or as weights (S,); by default the
             mean field of the policy's solution, or else the game's initial law.
-        grid: For continuous states, the nodes on each axis: one number, or one an axis.
+        grid: For continuous states, as in ``solve``.
 
     >>> from mfg_env import make_game
     >>> induced_mean_field(make_game("left_right"), [[0.25, 0.75], [0.25, 0.75]])
     Measure(weights=[0.25, 0.75])
     """
     strategy = strategy_of(game, policy)
-    model = _model_for(game, strategy, grid)
+    model = _model_for(game, strategy, grid, initial if isinstance(initial, Field) else None)
     mu = _induced(model, strategy, initial)
+    if rules_of(game).coupling.market:
+        return with_aggregate(model.measure(mu), model.aggregate(mu))
     return model.measure(model.field(mu, model.played(strategy, mu)))
 
 
@@ -138,7 +152,7 @@ def best_response(game: Game, mean_field: MeasureLike, *, grid: GridSize = None)
     Args:
         game: A ``FiniteGame`` or a ``ContinuousGame``.
         mean_field: μ, as a ``Measure`` or as weights (S,), or the aggregate of an interaction.
-        grid: For continuous states, the nodes on each axis: one number, or one an axis.
+        grid: For continuous states, as in ``solve``.
 
     >>> from mfg_env import make_game
     >>> best_response(make_game("left_right"), [0.9, 0.1])

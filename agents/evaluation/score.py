@@ -33,6 +33,9 @@ class Score:
 
     choice: Choice
     mu: Array
+    #: μ with the aggregate that it does not settle, and the excess demand if that is prices.
+    field: Array
+    excess: Array
     optimum: Optimum
     #: π on the columns of the optimum's MDP, and its chain.
     table: Array
@@ -56,6 +59,10 @@ class Score:
         return total_variation(self.mu, self.settled) if self.chain.has_known_limit else np.nan
 
     @property
+    def prices(self) -> Array | None:
+        return self.field[len(self.mu) :] if len(self.excess) else None
+
+    @property
     def noise(self) -> float:
         """The exploitability that rounding in the game's own tables can cause."""
         return float(self.mu @ self.noises)
@@ -74,8 +81,9 @@ def regret(optimum: Optimum, lost: Array, chain: Chain, law: Array) -> float:
 
 
 def score(model: Model, choice: Choice, mu: Array) -> Score:
-    """Solve the MDP at μ in floats, and measure the pair against it."""
-    optimum = model.optimum(model.field(mu, choice), choice)
+    """Solve the MDP at μ in floats, and measure the pair against it. Prices may follow μ."""
+    field, mu = model.field(mu, choice), model.law(mu)
+    optimum = model.optimum(field, choice)
     mdp, table = optimum.mdp, choice.weights
     if mdp.cost.shape != table.shape:  # The search added actions to the menu.
         table = np.pad(table, ((0, 0), (0, mdp.cost.shape[1] - table.shape[1])))
@@ -90,6 +98,8 @@ def score(model: Model, choice: Choice, mu: Array) -> Score:
     return Score(
         choice,
         mu,
+        field,
+        model.excess(field, choice),
         optimum,
         table,
         chain,

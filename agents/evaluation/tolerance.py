@@ -26,9 +26,10 @@ def stationarity_shortfall(model: Model, found: Score, tol: float) -> float:
 
 
 def one_step_shortfall(model: Model, found: Score, tol: float) -> float:
-    """That of the exploitability and the stationarity error."""
+    """That of the exploitability, the stationarity error and any excess demand."""
     exploitable = found.exploitability / allowed_exploitability(model, found, tol)
-    return max(exploitable, stationarity_shortfall(model, found, tol))
+    uncleared = np.abs(found.excess).max(initial=0) / max(tol, np.sqrt(model.precision))
+    return max(exploitable, stationarity_shortfall(model, found, tol), float(uncleared))
 
 
 def shortfall(model: Model, shares: Shares, found: Score, tol: float) -> float:

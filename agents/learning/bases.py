@@ -8,7 +8,8 @@ from scipy import sparse
 
 from mfg_env.definition.actions import Actions, BoxActions
 from mfg_env.definition.checks import Array, Matrix
-from mfg_env.definition.grids import Grid
+from mfg_env.definition.frames import Frame
+from mfg_env.definition.grids import even_grid
 from mfg_env.definition.nodes import Nodes
 
 #: About how many Box actions are compared in each state.
@@ -55,7 +56,7 @@ class Monomials(ActionBasis):
     def __init__(self, box: BoxActions, degree: int) -> None:
         self._box, self._degree = box, degree
         odd_count = int(_MENU_SIZE ** (1 / box.size)) | 1  # So that the centre is on the menu.
-        self.menu = Grid.on(box, max(odd_count, 3)).points
+        self.menu = even_grid(Frame.plain(box.low, box.high), max(odd_count, 3)).points
 
     def at(self, actions: Array) -> Matrix:
         factors = np.column_stack([np.ones(len(actions)), self._box.to_unit(actions)])

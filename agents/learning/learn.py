@@ -35,7 +35,7 @@ from mfg_env.definition.checks import (
 )
 from mfg_env.definition.game import Game, rules_of
 from mfg_env.definition.grids import GridSize
-from mfg_env.definition.states import states_of
+from mfg_env.definition.state_spaces import states_of
 from mfg_env.definition.support import (
     ANY_GAME,
     DISCRETE_ACTIONS,
@@ -110,7 +110,7 @@ def learn(
         steps: The most transitions to sample, the population's included; at least 1,000.
         seed: Of the random numbers; None for fresh ones.
         tol: As in ``solve``. It sets ``converged`` and nothing else.
-        grid: For continuous states, the nodes on each axis of the policy's table.
+        grid: For continuous states, the nodes of the policy's table, as in ``solve``.
         progress: Called with the transitions so far and ``steps``.
         tensorboard: A folder to log the learning curve to.
         options: The method's own settings (docs/learning.md).
@@ -126,7 +126,7 @@ def learn(
     steps = LEARNERS[method].steps if steps is None else whole_number("steps", steps, FEWEST_STEPS)
     states = rules_of(game).states if isinstance(game, Game) else states_of(game.state_space)
     nodes = states.nodes(grid, _ON_A_LINE)
-    model = build_model(game, nodes.shape) if isinstance(game, Game) else None
+    model = build_model(game, nodes) if isinstance(game, Game) else None
     shares = shares_of(model, model.initial()) if model else Shares(np.zeros(len(nodes)))
     sampler = Sampler(
         GameSimulator(game) if isinstance(game, Game) else game,
@@ -143,7 +143,8 @@ def learn(
     latest: tuple[Iterate, Score | None] | None = None
     with _logger(tensorboard) as log, closing(LEARNERS[method].iterates(sampler, settings)) as run:
         try:
-            for count, iterate in enumerate(run, 1):
+            for count, raw in enumerate(run, 1):
+                iterate = raw._replace(choice=sampler.reported(raw.choice, raw.mu))
                 found = score(model, iterate.choice, iterate.mu) if model else None
                 latest = iterate, found
                 record.add(count, iterate, found)

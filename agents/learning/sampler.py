@@ -9,15 +9,15 @@ from agents.models.shares import Shares
 from agents.numerics.criteria import criterion_of
 from mfg_env.definition.actions import actions_of
 from mfg_env.definition.checks import Array, checked_discount, real_array
-from mfg_env.definition.choices import Choice
-from mfg_env.definition.game import Game
+from mfg_env.definition.choices import Choice, MenuChoice
+from mfg_env.definition.game import Game, rules_of
 from mfg_env.definition.labelled import ordered_array
 from mfg_env.definition.measures import Measure, with_aggregate
 from mfg_env.definition.nodes import AllStates, Nodes
 from mfg_env.definition.sampling import apportioned
 from mfg_env.definition.spaces import check_space
-from mfg_env.definition.states import states_of
-from mfg_env.definition.support import Kind, kind_from
+from mfg_env.definition.state_spaces import states_of
+from mfg_env.definition.support import Kind, kind_from, kind_of
 from mfg_env.definition.time import time_with
 from mfg_env.policies.tables import TableStrategy
 
@@ -48,6 +48,8 @@ def checked_simulator(simulator: object) -> None:
 
 def simulator_kind(simulator: Simulator | Game) -> Kind:
     """Where a checked simulator, or a game, lies on each axis."""
+    if isinstance(simulator, Game) and rules_of(simulator).coupling.market:
+        return kind_of(simulator)
     states, actions = states_of(simulator.state_space), actions_of(simulator.action_space)
     return kind_from(states, actions, time_with(simulator.discount))
 
@@ -67,8 +69,9 @@ class Sampler:
         rng: np.random.Generator,
         on_step: Callable[[int], None] | None,
     ) -> None:
-        self._simulator, self._trusted = simulator, isinstance(simulator, GameSimulator)
-        self.states = states_of(simulator.state_space)
+        self._simulator = simulator
+        self._game = simulator if isinstance(simulator, GameSimulator) else None
+        self.states = self._game.states if self._game else states_of(simulator.state_space)
         self.actions = actions_of(simulator.action_space)
         self.discount, self.nodes = float(simulator.discount), nodes
         self.criterion = criterion_of(self.discount)
@@ -76,9 +79,11 @@ class Sampler:
         self._few_actions = isinstance(nodes, AllStates) and self.n_actions <= _FEW_ACTIONS
         self.budget, self.used, self.rng = budget, 0, rng
         self._shares, self._strata = shares, shares.groups
-        self._coupling = simulator.coupling if isinstance(simulator, GameSimulator) else None
+        self._coupling = self._game.coupling if self._game else None
         self.sees_actions = self._coupling is not None and self._coupling.has_actions
         self._aggregate: Array | None = None
+        #: The mean field of the last step.
+        self._law = self.measure(nodes.uniform_weights())
         self._on_step, self._checkpoint = on_step, 0.0
 
     @property
@@ -102,7 +107,7 @@ class Sampler:
         n = len(states)
         if n > self.left:
             raise RuntimeError(f"A learner asked for more than steps={self.budget} transitions.")
-        if self._trusted:
+        if self._game:
             moved, costs = self._simulator.step(states, actions, law, self.rng)
         else:
             moved, costs = self._simulator.step(states.copy(), actions.copy(), law, self.rng)
@@ -113,7 +118,7 @@ class Sampler:
                     f"The simulator's step must return (next states, costs), with {n} finite "
                     f"costs; got costs of shape {costs.shape}. Forbid actions through allowed()."
                 )
-        self.used += n
+        self.used, self._law = self.used + n, law
         if self._on_step:
             self._on_step(self.used)
         return moved, costs
@@ -144,9 +149,20 @@ class Sampler:
         weights = np.full(len(states), 1 / len(states))
         if self._strata.any() and self.states.kind == "Discrete":
             weights = self.histogram(states)[states] / np.bincount(states)[states]
-        seen = self._coupling.of_pairs(states, actions, weights)
+        seen = self._coupling.of_pairs(states, self._meant(states, actions, self._law), weights)
         before = seen if self._aggregate is None else self._aggregate
         self._aggregate = before + rate * (seen - before)
+
+    def _meant(self, states: Array, actions: Array, law: Measure) -> Array:
+        return self._game.meant(states, actions, law) if self._game else actions
+
+    def reported(self, choice: Choice, mu: Array) -> Choice:
+        """A learner's table over the nodes, in the game's own actions."""
+        if choice.menu is None:
+            return choice
+        states, law = self.nodes.states, self.measure(mu)
+        columns = [self._meant(states, column, law) for column in choice.menu.swapaxes(0, 1)]
+        return MenuChoice(choice.weights, np.stack(columns, axis=1))
 
     def histogram(self, states: Array) -> Array:
         """The players' empirical law on the nodes."""

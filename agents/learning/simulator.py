@@ -56,13 +56,17 @@ class Simulator(Protocol):
 
 
 class GameSimulator:
-    """A game with its tables out of sight."""
+    """A game with its tables out of sight.
+
+    Where Box actions have bounds of their own, a learner's action stands for the one that lies in
+    those as it lies in the Box. So all that it tries is allowed.
+    """
 
     def __init__(self, game: Game) -> None:
         self.state_space: Any = game.state_space
         self.action_space: Any = game.action_space
         self.discount, self.__initial, self.__rules = game.discount, game.initial, rules_of(game)
-        self.coupling = self.__rules.coupling
+        self.coupling, self.states = self.__rules.coupling, self.__rules.states
         self.__frozen: tuple[Measure, Stage] | None = None
 
     def __stage(self, mean_field: Measure) -> Stage:
@@ -76,8 +80,13 @@ class GameSimulator:
     def step(
         self, states: Array, actions: Array, mean_field: Measure, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        move = self.__stage(mean_field).step(states, actions, self.__rules.noise(len(states), rng))
+        meant, noise = self.meant(states, actions, mean_field), self.__rules.noise(len(states), rng)
+        move = self.__stage(mean_field).step(states, meant, noise)
         return move.states, move.costs
+
+    def meant(self, states: Array, actions: Array, mean_field: Measure) -> Array:
+        """The game's own actions that a learner's stand for."""
+        return self.__stage(mean_field).stretched(states, actions)
 
     def allowed(self, mean_field: Measure) -> Array | None:
         return self.__stage(mean_field).allowed

@@ -9,6 +9,7 @@ from gymnasium.spaces import Space
 
 from mfg_env.definition.checks import Array, missing_extra
 from mfg_env.envs.players import NPlayerEnv
+from mfg_env.policies.batches import members, stacked
 
 try:
     from stable_baselines3.common.vec_env import VecEnv
@@ -37,7 +38,7 @@ class LockstepVecEnv(VecEnv):
         for info in infos:
             info["TimeLimit.truncated"] = over
         if over:
-            for info, last in zip(infos, observations, strict=True):
+            for info, last in zip(infos, members(observations), strict=True):
                 info["terminal_observation"] = last
         following = self.reset() if over else observations
         return following, rewards.astype(np.float32), np.full(self.num_envs, over), infos
@@ -86,17 +87,17 @@ class SharedPolicyVecEnv(LockstepVecEnv):
         spaces = env.observation_space(self._players[0]), env.action_space(self._players[0])
         super().__init__(len(self._players), *spaces, env)
 
-    def reset(self) -> Array:
+    def reset(self) -> Any:
         observations, infos = self._env.reset(self._seeds[0], self._options[0])
         self._reset_seeds()
         self._reset_options()
         self.reset_infos = list(infos.values())
-        return np.array(list(observations.values()))
+        return stacked(list(observations.values()))
 
     def _move(self, actions: Array) -> tuple[Array, Array, bool, list[dict[str, Any]]]:
         seen, rewards, _, _, infos = self._env.step(dict(zip(self._players, actions, strict=True)))
         over = not self._env.agents
-        return np.array([*seen.values()]), np.array([*rewards.values()]), over, [*infos.values()]
+        return stacked([*seen.values()]), np.array([*rewards.values()]), over, [*infos.values()]
 
     def env_method(
         self, method_name: str, *args: Any, indices: Any = None, **keys: Any

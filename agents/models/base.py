@@ -54,9 +54,29 @@ class Model(ABC):
         return self.rules.actions.undecided(self.n_states)
 
     def field(self, mu: Array, choice: Choice | None) -> Array:
-        """μ, followed by the aggregate if that depends on what the players choose."""
+        """μ, followed by the aggregate if that depends on what the players choose.
+
+        A μ that is followed by prices already stays as it is.
+        """
         acted = self.rules.coupling.acted(self.nodes.states, mu, choice)
         return np.append(mu, acted) if len(acted) else mu
+
+    def excess(self, field: Array, choice: Choice) -> Array:
+        """The mean excess demand (k,) in each market, as a share of a usual one."""
+        market = self.rules.coupling.market
+        if market is None:
+            return np.zeros(0)
+        pairs = self.nodes.states, self.law(field), choice
+        excess = market.mean_excess(*pairs, self.aggregate(field))[0] / self._usual_excess
+        return np.asarray(excess * (market.low < market.high))
+
+    @cached_property
+    def _usual_excess(self) -> Array:
+        """The mean size (k,) of a player's excess demand, if it favours no action."""
+        market, choice = self.rules.coupling.market, self.permitted(self.undecided(), self.generic)
+        assert market is not None
+        sizes = market.mean_excess(self.nodes.states, self.generic, choice, market.middle)[1]
+        return np.where(sizes > 0, sizes, 1)
 
     def law(self, field: Array) -> Array:
         """The μ of a field."""
@@ -99,6 +119,12 @@ class Model(ABC):
         if values is not None:
             return mdp.solve(mdp.greedy(values))
         return mdp.solve(None if near is None else near.actions)
+
+    def nearby_response(
+        self, mu: Array, near: Optimum | None, values: Array | None = None
+    ) -> Optimum:
+        """``response``, which may look for better actions only next to those of ``near``."""
+        return self.response(mu, near, values)
 
     def tried(self, mu: Array, own: Optimum, other: Optimum) -> tuple[Array, Chain]:
         """What ``other``'s policy loses a step, (S,), where ``own`` is optimal; and its chain."""
@@ -158,7 +184,7 @@ class Model(ABC):
         ]
 
     def warnings(self, mu: Array, choice: Choice) -> list[str]:
-        """Doubts about how well the model stands for the game at a solution."""
+        """Doubts about how well the model stands for the game at a solution's field."""
         return []
 
     def refined(self) -> tuple["Model", "Model"]:

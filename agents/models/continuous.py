@@ -1,19 +1,26 @@
 """What the models of continuous games share: their nodes, and the limits that those bring."""
 
 from copy import copy
+from typing import ClassVar
 
 import numpy as np
 
 from agents.models.base import Exactness, Model
-from agents.models.motions import Motion, Pairs, Quadrature
+from agents.models.gridding.choose import Resolution
+from agents.models.motions import Motion, Pairs
 from mfg_env.definition.callback_rules import CallbackRules
 from mfg_env.definition.checks import Array
 from mfg_env.definition.choices import Choice
 from mfg_env.definition.continuous import ContinuousGame
+from mfg_env.definition.dynamics_rules import DynamicsRules
 from mfg_env.definition.game import starts_uniform
+from mfg_env.definition.grids import Grid
+from mfg_env.policies.strategy import Strategy
 
 #: The share of players pushed outside the box each step above which a solution warns.
 _EDGE_MASS = 1e-3
+#: From this dimension of the noise on, doubling each coordinate's nodes would cost too much.
+_MANY_NOISES = 4
 #: Pairs with less mass than this cannot add up to that share.
 _NEGLIGIBLE_MASS = 1e-12
 
@@ -23,22 +30,34 @@ class ContinuousModel(Model):
 
     game: ContinuousGame
     rules: CallbackRules
+    resolution: ClassVar[Resolution]
 
     def __init__(self, game: ContinuousGame, motion: Motion) -> None:
         super().__init__(game, motion.nodes)
         self.motion = motion
-        self._gridded = motion.nodes.shape is not None
+        self._gridded = isinstance(motion.nodes, Grid) and bool(motion.nodes.lines)
 
     def pairs(self, mu: Array, options: Array) -> Pairs:
         """Every node with each of its ``options``, (S, k) or (S, k, m)."""
         self.clock.check()
         states = self.nodes.states.repeat(options.shape[1], axis=0)
         actions = options.reshape(len(states), *options.shape[2:])
-        return Pairs(self.rules.freeze(self.measure(mu)), states, actions)
+        stage = self.rules.freeze(self.measure(mu))
+        return Pairs(stage, states, stage.substituted(states, actions))
+
+    def played(self, strategy: Strategy, mu: Array) -> Choice:
+        return self.permitted(super().played(strategy, self.law(mu)), mu)
+
+    def permitted(self, choice: Choice, mu: Array) -> Choice:
+        """Actions beyond their bounds are replaced, as in an environment."""
+        if not self.rules.bounded:
+            return choice
+        field = mu if len(mu) > self.n_states else self.field(mu, choice)
+        return self.rules.freeze(self.measure(field)).held(self.nodes.states, choice)
 
     def initial(self) -> Array:
         if starts_uniform(self.game):  # Projecting one lattice on another would leave ripples.
-            return np.full(self.n_states, 1 / self.n_states)
+            return self.nodes.uniform_weights()
         return super().initial()
 
     @property
@@ -52,13 +71,13 @@ class ContinuousModel(Model):
             *super().notes(),
             "The errors are those of the game on a grid of "
             f"{' × '.join(map(str, self.nodes.shape or ()))} nodes, with the noise integrated by "
-            "quadrature. agents.grid_error, or --grid-error, estimates the error of both.",
+            "quadrature.",
         ]
 
     def warnings(self, mu: Array, choice: Choice) -> list[str]:
-        flow = (mu[:, None] * choice.weights).ravel()
+        flow = (self.law(mu)[:, None] * choice.weights).ravel()
         used = np.flatnonzero(flow > _NEGLIGIBLE_MASS)
-        pairs = self.pairs(self.field(mu, choice), choice.options())
+        pairs = self.pairs(mu, choice.options())
         pressed = flow[used] @ self.motion.escapes(pairs[used])
         if pressed <= _EDGE_MASS:
             return []
@@ -70,9 +89,10 @@ class ContinuousModel(Model):
     def refined(self) -> tuple[Model, Model]:
         from agents.models import build_model
 
-        if not isinstance(self.motion, Quadrature):
+        if not (isinstance(self.nodes, Grid) and isinstance(self.rules, DynamicsRules)):
             return super().refined()
-        shape, denser = self.motion.nodes.shape, copy(self.game)
-        denser.noise_nodes = self.motion.finer_noise_nodes
-        halved = tuple(2 * count - 1 for count in shape)
-        return build_model(self.game, halved), build_model(denser, shape)
+        count, denser = self.resolution.nodes_of_noise(self.game, self.rules), copy(self.game)
+        denser.noise_nodes = (
+            2 * count if self.rules.noise_law.dimension < _MANY_NOISES else count + 1
+        )
+        return build_model(self.game, self.nodes.resized(2)), build_model(denser, self.nodes)

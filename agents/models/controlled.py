@@ -5,35 +5,36 @@ whose improvement step searches the Box:
 
     a(x) ← argmin over a of  c(x, a, μ) + β Σ p(y | x, a, μ) V(y)
 
-Next states are shared among nodes by quadratic B-splines. With linear weights, Q would have a
+Next states are shared among nodes by smooth weights. With linear ones, Q would have a
 kink in the action at every node, and minimisers would stick to those.
 """
 
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
 from agents.models.base import TIE, pure_choice
 from agents.models.continuous import ContinuousModel
+from agents.models.gridding.choose import Resolution, motion_of
 from agents.models.menus import MenuModel
-from agents.models.motions import PairKernel, Pairs, Resolution, motion_of
+from agents.models.motions import PairKernel, Pairs
 from agents.numerics.chains import Chain
 from agents.numerics.mdp import MDP, ROUNDING, Optimum
 from agents.numerics.minimise import Grain, lattice, search
 from mfg_env.definition.actions import BoxActions
 from mfg_env.definition.checks import Array
-from mfg_env.definition.choices import Choice, MenuChoice
+from mfg_env.definition.choices import Choice, MenuChoice, choice_of
 from mfg_env.definition.continuous import ContinuousGame
 from mfg_env.definition.grids import GridSize
 
-#: Splines make the integrand smooth, so fewer nodes do than with Discrete actions.
-_RESOLUTION = Resolution(order=2, on_a_line=401, noise_nodes=(64, 5, 3, 3), most_noise_nodes=16)
 #: A model that is cheap to evaluate affords a finer lattice, up to this many next states in all.
 _LATTICE_EFFORT = 2**12
 #: Policy iteration needs a handful of steps; this only ends one that rounding keeps going.
 _MAX_IMPROVEMENTS = 100
 #: It has settled once no state gains this share of the cost scale.
 _SETTLED = TIE / 10
+#: It converges quadratically, so after a gain of this share the next would be below that.
+_NEARLY_SETTLED = 1e-8
 #: The rounding of a gain, and of a Q-value, in units of ``ROUNDING``.
 _GAIN_ROUNDING, _Q_ROUNDING = 64, 16
 #: The weight of the gain, in cost scales, at which the cost of a step no longer counts.
@@ -45,25 +46,23 @@ _GAIN_FIRST = 1e6
 class ControlledModel(ContinuousModel):
     """A search over a coarse lattice of actions, refined under the bounds in each state."""
 
+    #: Smooth weights make the integrand smooth, so fewer nodes do than with Discrete actions.
+    resolution = Resolution(True, on_a_line=401, noise_nodes=(64, 5, 3, 3), most_noise_nodes=16)
+
     def __init__(self, game: ContinuousGame, grid: GridSize) -> None:
-        super().__init__(game, motion_of(game, grid, _RESOLUTION, stored=1))
+        super().__init__(game, motion_of(game, grid, self.resolution, stored=1))
         self.box = BoxActions(self.rules.actions.space)
 
-    @cached_property
-    def lattice(self) -> Array:
-        """The coarse menu (S, k, m), the same in every state."""
-        return np.tile(self._actions(lattice(self.box.size)), (self.n_states, 1, 1))
-
-    def _actions(self, unit: Array) -> Array:
-        """The actions (n, m) at points (…, m) of the unit cube."""
-        box = self.box
-        return box.clip((box.low + (box.high - box.low) * unit).reshape(-1, box.size))
+    def lattice(self, mu: Array) -> Array:
+        """The coarse menu (S, k, m), which spans the bounds of each state at μ."""
+        bounds = self.rules.freeze(self.measure(mu)).bounds(self.nodes.states)
+        return bounds.at(lattice(self.box.size).reshape(-1, self.box.size))
 
     def mdp(self, mu: Array, menu: Array | None = None) -> MDP:
-        menu = self.lattice if menu is None else menu
+        menu = self.lattice(mu) if menu is None else menu
         pairs = self.pairs(mu, menu)
-        cost = pairs.costs().reshape(self.n_states, -1)
-        return MDP(cost, PairKernel(self.motion, pairs), self.discount, menu)
+        cost, kernel = pairs.costs().reshape(self.n_states, -1), PairKernel(self.motion, pairs)
+        return MDP(cost, kernel, self.discount, pairs.actions.reshape(menu.shape))
 
     def on_menu(self, menu: Array) -> MenuModel:
         """The finite game in which each node offers only the actions of ``menu`` (S, k, m)."""
@@ -72,32 +71,36 @@ class ControlledModel(ContinuousModel):
         finite.clock = self.clock
         return finite
 
-    def minimiser(self, mu: Array, values: Array, near: Array | None, everywhere: bool) -> Array:
+    def minimiser(
+        self, mu: Array, values: Array, near: Array | None, everywhere: bool, hasty: bool = False
+    ) -> Array:
         """The actions (S, m) that minimise cost + β · E[values].
 
         The search starts at ``near``, in the wells of a lattice if ``everywhere``, or at both.
         """
-        stage, states, box = self.rules.freeze(self.measure(mu)), self.nodes.states, self.box
+        stage, states = self.rules.freeze(self.measure(mu)), self.nodes.states
+        bounds, ahead = stage.bounds(states), self.motion.expectation(self.discount * values)
 
         def objective(index: Array, unit: Array) -> Array:
             self.clock.check()
-            pairs = Pairs(stage, states[index].repeat(unit.shape[1], 0), self._actions(unit))
-            total = pairs.costs() + self.discount * self.motion.expect(pairs, values)
-            return total.reshape(len(index), -1)
+            actions = bounds.of(index).at(unit).reshape(-1, self.box.size)
+            pairs = Pairs(stage, states[index].repeat(unit.shape[1], 0), actions)
+            return np.asarray(pairs.costs() + ahead(pairs)).reshape(len(index), -1)
 
-        start = None if near is None else (near - box.low) / (box.high - box.low)
+        start = None if near is None else bounds.shares(near)
         affordable = _LATTICE_EFFORT // (self.n_states * self.motion.draws)
-        spots = lattice(box.size, affordable) if everywhere else None
-        grain = Grain(self.scale, self.precision)
-        return self._actions(search(objective, self.n_states, start, spots, grain))
+        spots = lattice(self.box.size, affordable) if everywhere else None
+        found = search(
+            objective, self.n_states, start, spots, Grain(self.scale, self.precision), hasty
+        )
+        return bounds.at(found[:, None])[:, 0]
 
     def lookahead(self, mu: Array, values: Array) -> MDP:
         best = self.minimiser(mu, values, None, everywhere=True)
-        return self.mdp(mu, np.concatenate([best[:, None], self.lattice], axis=1))
+        return self.mdp(mu, np.concatenate([best[:, None], self.lattice(mu)], axis=1))
 
     def greedy(self, mdp: MDP, table: Array) -> Choice:
-        menu = self.lattice if mdp.menu is None else mdp.menu
-        return MenuChoice.pure(MenuChoice(table, menu).likeliest())
+        return MenuChoice.pure(choice_of(table, mdp.menu).likeliest())
 
     def fixed_columns(self, q: Array) -> Array:
         return q[:, 1:]
@@ -124,7 +127,9 @@ class ControlledModel(ContinuousModel):
         gain = gain - gain.min()
 
         def gain_saved(others: Array) -> Array:
-            ahead = self.motion.expect(self.pairs(mu, np.stack([actions, others], axis=1)), gain)
+            ahead = self.motion.expectation(gain)(
+                self.pairs(mu, np.stack([actions, others], axis=1))
+            )
             return np.asarray(ahead[::2] - ahead[1::2])
 
         several_classes = gain.max() > rounding
@@ -144,6 +149,25 @@ class ControlledModel(ContinuousModel):
 
     def response(self, mu: Array, near: Optimum | None, values: Array | None = None) -> Optimum:
         return self.optimum(mu, None if near is None else pure_choice(near))
+
+    def nearby_response(
+        self, mu: Array, near: Optimum | None, values: Array | None = None
+    ) -> Optimum:
+        if near is None:
+            return self.optimum(mu)
+        only_column, actions = np.zeros(self.n_states, int), pure_choice(near).likeliest()
+        improved = partial(self.minimiser, mu, everywhere=False, hasty=True)
+        actions = improved(near.values.bias if values is None else values, actions)
+        for _ in range(_MAX_IMPROVEMENTS):
+            known = self.mdp(mu, actions[:, None]).solve(only_column)
+            actions = improved(known.values.bias, actions)
+            mdp = self.mdp(mu, actions[:, None])
+            q = mdp.q(known.values.bias)
+            noise = max(_Q_ROUNDING * ROUNDING, 2 * self.precision) * np.abs(q[:, 0])
+            if (known.least - q[:, 0] - noise).max() <= _NEARLY_SETTLED * self.scale:
+                break
+        chain = mdp.chain(np.ones(q.shape))
+        return Optimum(mdp, only_column, chain, known.values, q, q[:, 0])
 
     def tried(self, mu: Array, own: Optimum, other: Optimum) -> tuple[Array, Chain]:
         choice = pure_choice(other)

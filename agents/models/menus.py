@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 
 from agents.models.continuous import ContinuousModel
-from agents.models.motions import Motion, Resolution, motion_of
+from agents.models.gridding.choose import Resolution, motion_of
+from agents.models.motions import Motion
 from agents.numerics.chains import Chain
 from agents.numerics.mdp import MDP, MatrixKernel, Optimum
 from mfg_env.definition.checks import Array
@@ -16,9 +17,6 @@ from mfg_env.definition.game import rules_of
 from mfg_env.definition.grids import GridSize
 from mfg_env.policies.strategy import Strategy
 
-#: Linear weights keep atoms on nodes, and many noise nodes cope with the jumps of a policy.
-_RESOLUTION = Resolution(order=1, on_a_line=1001, noise_nodes=(512, 12, 6, 3), most_noise_nodes=64)
-
 
 class MenuModel(ContinuousModel):
     """``options`` are the actions of each node: all Discrete ones (S, A), or a menu (S, k, m).
@@ -26,6 +24,9 @@ class MenuModel(ContinuousModel):
     Building a kernel takes long, so one serves for all μ if the moves are the same at a few very
     different ones. ``optimum`` checks that again at its own μ, so no result rests on the guess.
     """
+
+    #: Linear weights keep atoms on nodes, and many noise nodes cope with the jumps of a policy.
+    resolution = Resolution(False, on_a_line=1001, noise_nodes=(512, 12, 6, 3), most_noise_nodes=64)
 
     def __init__(self, game: ContinuousGame, motion: Motion, options: Array) -> None:
         super().__init__(game, motion)
@@ -36,7 +37,7 @@ class MenuModel(ContinuousModel):
     def of_discrete_actions(cls, game: ContinuousGame, grid: GridSize) -> Self:
         """The model of a game with Discrete actions."""
         count = rules_of(game).actions.size
-        motion = motion_of(game, grid, _RESOLUTION, stored=count)
+        motion = motion_of(game, grid, cls.resolution, stored=count)
         return cls(game, motion, np.tile(np.arange(count), (len(motion.nodes), 1)))
 
     @cached_property
@@ -66,6 +67,9 @@ class MenuModel(ContinuousModel):
         return super().field(
             mu, choice_of(weights, self.options if self.options.ndim > 2 else None)
         )
+
+    def permitted(self, choice: Choice, mu: Array) -> Choice:
+        return choice  # Its columns stand for their substitutes.
 
     def mdp(self, mu: Array, menu: Array | None = None) -> MDP:
         pairs = self.pairs(mu, self.options)

@@ -176,8 +176,9 @@ class Chain:
         if discount < 1:
             # Taking the level out first keeps differences exact when the discount is near 1.
             factors = self._resolvent(discount)
-            gain = (1 - discount) * factors.solve(cost).min()
-            return Values(np.full(self.n, gain), factors.solve(cost - gain))
+            total = factors.solve(cost)
+            gain = (1 - discount) * total.min()
+            return Values(np.full(self.n, gain), factors.refined(cost - gain, total - total.min()))
         _, others, factors, _ = self._anchored
         gains, bias = self.long_run(cost), np.zeros(self.n)
         bias[others] = factors.solve((cost - gains)[others])

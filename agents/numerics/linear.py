@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import gmres, splu
+from scipy.sparse.linalg import LinearOperator, bicgstab, gmres, splu
 
 from mfg_env.definition.checks import Array, Matrix, dense
 
@@ -37,8 +37,14 @@ _PIVOT_THRESHOLD = 0.01
 _GMRES_TOLERANCE, _GMRES_ROUNDS = 1e-8, 4
 #: The directions in one round. A chain that needs more mixes slowly, and is better factorised.
 _GMRES_DIRECTIONS = 120
+#: A sparse matrix with up to this many entries a row moves mass slowly, and is swept.
+_SWEPT_ROW = 64
+#: The steps in one round of a swept solve, which needs about ten.
+_SWEPT_STEPS = 60
 #: The relative residual that an LU would leave, which GMRES has to match.
 _DIRECT_RESIDUAL = 4e-15
+#: A round aims this many times lower, as it measures its residual in another norm.
+_AIM_BELOW = 4
 
 _LIMITING = threading.Lock()
 
@@ -81,6 +87,10 @@ class Factors(ABC):
     def solve(self, right: Array, transposed: bool = False) -> Array:
         """The solution for a right-hand side (n,)."""
 
+    def refined(self, right: Array, guess: Array) -> Array:
+        """``solve``, where the solution is known but for its last digits."""
+        return self.solve(right)
+
     def sign(self) -> int:
         """The sign of the determinant, or 0 if it is not known."""
         return 0
@@ -118,15 +128,17 @@ class DominantFactors(DenseFactors):
 class SparseFactors(Factors):
     """SuperLU, with pivots on the diagonal unless they are below ``threshold`` of their column."""
 
-    def __init__(self, matrix: Matrix, threshold: float = _PIVOT_THRESHOLD) -> None:
+    def __init__(
+        self, matrix: Matrix, threshold: float = _PIVOT_THRESHOLD, order: str = "MMD_AT_PLUS_A"
+    ) -> None:
         try:
             self._lu = splu(
                 sparse.csc_array(matrix),
-                permc_spec="MMD_AT_PLUS_A",
+                permc_spec=order,
                 diag_pivot_thresh=threshold,
                 # The supernodes of these matrices are tiny, so wider panels only add zeros.
                 relax=1,
-                panel_size=4,
+                panel_size=1 if order == "NATURAL" else 4,
                 options={"SymmetricMode": True},
             )
         except RuntimeError:
@@ -160,20 +172,66 @@ class KrylovFactors(Factors):
     def _direct(self) -> Factors:
         return factorise(self._matrix, krylov=False)
 
-    def solve(self, right: Array, transposed: bool = False) -> Array:
+    def _correction(self, residual: Array, transposed: bool, share: float) -> Array:
+        """A solution that leaves about this ``share`` of a residual."""
         matrix = self._matrix.T if transposed else self._matrix
-        found, residual = np.zeros(len(right)), right
-        for _ in range(0 if self._stalled else _GMRES_ROUNDS):
-            correction, _ = gmres(
-                matrix, residual, rtol=_GMRES_TOLERANCE, restart=_GMRES_DIRECTIONS, maxiter=1
-            )
-            found += correction
+        wanted = max(share, _GMRES_TOLERANCE)
+        return np.asarray(
+            gmres(matrix, residual, rtol=wanted, restart=_GMRES_DIRECTIONS, maxiter=1)[0]
+        )
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        return self._from(np.zeros(len(right)), right, transposed)
+
+    def refined(self, right: Array, guess: Array) -> Array:
+        return self._from(guess, right, transposed=False)
+
+    def _from(self, found: Array, right: Array, transposed: bool) -> Array:
+        matrix = self._matrix.T if transposed else self._matrix
+        for rounds in range(0 if self._stalled else _GMRES_ROUNDS + 1):
             residual = right - matrix @ found
-            size = max(np.abs(found).max(), np.abs(right).max())
-            if np.abs(residual).max() <= _DIRECT_RESIDUAL * size:
+            left = np.abs(residual).max()
+            allowed = _DIRECT_RESIDUAL * max(np.abs(found).max(), np.abs(right).max())
+            if left <= allowed:
                 return found
+            if rounds < _GMRES_ROUNDS and np.isfinite(left):
+                share = allowed / left / _AIM_BELOW
+                found = found + left * self._correction(residual / left, transposed, share)
         self._stalled = True
         return self._direct.solve(right, transposed)
+
+
+class SweptFactors(KrylovFactors):
+    """BiCGSTAB, preconditioned by a Gauss-Seidel sweep up the states and one down them.
+
+    On a grid, players drift across many nodes in one direction, and one sweep follows them all the
+    way. So the number of steps does not grow with the grid, where the fill of an LU does.
+    """
+
+    @cached_property
+    def _triangles(self) -> tuple[Factors, Factors]:
+        """Those of the transpose, which is the same arrays read as CSC."""
+        matrix = sparse.csr_array(self._matrix)
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+        def triangle(kept: Array) -> Factors:
+            starts = np.append(0, kept.cumsum())[matrix.indptr]
+            entries = matrix.data[kept], matrix.indices[kept], starts.astype(matrix.indices.dtype)
+            return SparseFactors(sparse.csc_array(entries, matrix.shape), 0.0, "NATURAL")
+
+        return triangle(matrix.indices <= rows), triangle(matrix.indices >= rows)
+
+    def _correction(self, residual: Array, transposed: bool, share: float) -> Array:
+        matrix, main = self._matrix.T if transposed else self._matrix, self._matrix.diagonal()
+        first, second = self._triangles[:: -1 if transposed else 1]
+
+        def sweep(values: Array) -> Array:
+            return second.solve(main * first.solve(values, not transposed), not transposed)
+
+        sweeps = LinearOperator(matrix.shape, sweep, dtype=float)
+        with np.errstate(all="ignore"):  # A breakdown shows in the residual.
+            found = bicgstab(matrix, residual, rtol=share, maxiter=_SWEPT_STEPS, M=sweeps)[0]
+        return np.asarray(found)
 
 
 def factorise(matrix: Matrix, krylov: bool = True) -> Factors:
@@ -182,7 +240,8 @@ def factorise(matrix: Matrix, krylov: bool = True) -> Factors:
     if not isinstance(matrix, np.ndarray) and matrix.nnz <= _SPARSE_ROW * n:
         return SparseFactors(matrix)
     if krylov and n > _KRYLOV_SIZE:
-        return KrylovFactors(matrix)
+        is_narrow = not isinstance(matrix, np.ndarray) and matrix.nnz <= _SWEPT_ROW * n
+        return (SweptFactors if is_narrow else KrylovFactors)(matrix)
     small = n <= _LARGEST_DENSE or isinstance(matrix, np.ndarray)
     return DominantFactors(dense(matrix)) if small else SparseFactors(matrix)
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from agents.numerics.ellipsoids import Objective, improve_by_ellipsoids
 from agents.numerics.mdp import ROUNDING
+from agents.numerics.slopes import newton_on_slopes
 from mfg_env.definition.checks import DOUBLE, Array
 
 #: The fewest lattice points an axis in 1, 2, ... dimensions: odd, so that the centre is one.
@@ -45,6 +46,8 @@ _SETTLED_STEP = 1e-2
 _MODEL_ERROR = 0.1
 #: Shrinking to ``_KINK_RADIUS`` takes under 20 rounds, which leaves many for walking.
 _MAX_ROUNDS = 100
+#: A smooth function needs no more than these.
+_HASTY_ROUNDS = 6
 #: Keeps the curvature of a function that is 0 everywhere from being a zero divisor.
 _LEAST_CURVATURE = 1e-200
 
@@ -79,28 +82,54 @@ def lattice(m: int, affordable: int = 0) -> Array:
 
 
 def search(
-    objective: Objective, n: int, near: Array | None, spots: Array | None, grain: Grain
+    objective: Objective,
+    n: int,
+    near: Array | None,
+    spots: Array | None,
+    grain: Grain,
+    hasty: bool = False,
 ) -> Array:
-    """The best local minimisers (n, m) from ``near`` (n, m) and from the lattice ``spots``."""
+    """The best local minimisers (n, m) from ``near`` (n, m) and from the lattice ``spots``.
+
+    If ``hasty``, a point at a kink may be only improved.
+    """
     problems = np.arange(n)
     owners, ends = [], []
     if near is not None:
         owners.append(problems)
-        ends.append(_descend(objective, near, grain.smooth_radius, grain))
+        ends.append(_refined(objective, near, grain.smooth_radius, np.inf, grain, hasty))
     if spots is None:
         return ends[0]
     well_owners, starts = _wells(objective, n, spots)
     is_regular = spots.ndim > spots.shape[-1]
     radius = min(_WELL_RADIUS, 0.5 / len(spots)) if is_regular else _WELL_RADIUS
     owners.append(well_owners)
+    reach = 1 / (len(spots) - 1)  # A well's minimum lies between its neighbours.
     ends.append(
-        _descend(lambda index, at: objective(well_owners[index], at), starts, radius, grain)
+        _refined(
+            lambda index, at: objective(well_owners[index], at), starts, radius, reach, grain, hasty
+        )
     )
     return _lowest(objective, problems, np.concatenate(owners), np.concatenate(ends))
 
 
+def _refined(
+    objective: Objective, start: Array, radius: float, reach: float, grain: Grain, hasty: bool
+) -> Array:
+    """``_descend``. In one dimension, Newton's method first has a go within ``reach``."""
+    if start.shape[1] > 1 or grain.unit > DOUBLE:
+        return _descend(objective, start, radius, grain, hasty)
+    best, settled = newton_on_slopes(objective, start, grain.rounding, reach)
+    rest = np.flatnonzero(~settled)
+    if len(rest) and not hasty:
+        best[rest] = _descend(lambda at, to: objective(rest[at], to), best[rest], radius, grain)
+    return best
+
+
 def _lowest(objective: Objective, problems: Array, owners: Array, points: Array) -> Array:
     """For each problem, the lowest of the points that it owns."""
+    if len(owners) == len(problems):
+        return points
     values = objective(owners, points[:, None])[:, 0]
     order = np.lexsort((values, owners))
     firsts = np.searchsorted(owners[order], problems)
@@ -112,7 +141,7 @@ def _wells(objective: Objective, n: int, spots: Array) -> tuple[Array, Array]:
     from scipy.ndimage import minimum_filter
 
     points = spots.reshape(-1, spots.shape[-1])
-    values = objective(np.arange(n), np.tile(points, (n, 1, 1)))
+    values = objective(np.arange(n), np.broadcast_to(points, (n, *points.shape)))
     # Ranks have no ties, so that a plateau is not all wells.
     ranks = values.argsort(axis=1, kind="stable").argsort(axis=1)
     on_lattice = ranks.reshape(n, *spots.shape[:-1])
@@ -137,7 +166,9 @@ class _Round(NamedTuple):
     noise: Array
 
 
-def _descend(objective: Objective, start: Array, radius: float, grain: Grain) -> Array:
+def _descend(
+    objective: Objective, start: Array, radius: float, grain: Grain, hasty: bool = False
+) -> Array:
     """Local minimisers (n, m) in the unit cube, from ``start`` with a stencil of ``radius``."""
     n, m = start.shape
     stencil, smooth = _stencil(m), grain.smooth_radius
@@ -146,7 +177,7 @@ def _descend(objective: Objective, start: Array, radius: float, grain: Grain) ->
     least = objective(active, best[:, None])[:, 0]
     radii = np.full(n, radius)
     rough = np.ones(n, dtype=bool)
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(_HASTY_ROUNDS if hasty else _MAX_ROUNDS):
         point, h = best[active], radii[active]
         found = _round(objective, active, stencil, point, least[active], h[:, None], grain)
         best[active], least[active] = found.best, found.least
@@ -160,7 +191,7 @@ def _descend(objective: Objective, start: Array, radius: float, grain: Grain) ->
         active = active[~(done | (h < _KINK_RADIUS))]
         if not len(active):
             break
-    if m > 1 and rough.any():
+    if m > 1 and rough.any() and not hasty:
         improve_by_ellipsoids(objective, np.flatnonzero(rough), best, least, grain.rounding)
     return best
 

@@ -26,8 +26,9 @@ def completed(problem: Problem, found: Score) -> tuple[Iterate, str]:
         change = (
             "In states that hardly anybody visits, a best response replaced the method's policy."
         )
-        return Iterate(choice, found.mu), change
+        return Iterate(choice, found.mu, prices=found.prices), change
     law = problem.shares.held(found.settled, found.optimum.mdp)
     if not model.is_defined(law):
         law = np.maximum(law, np.finfo(float).tiny)
-    return Iterate(found.choice, law), "The method's μ was replaced by its long-run law."
+    change = "The method's μ was replaced by its long-run law."
+    return Iterate(found.choice, law, prices=found.prices), change

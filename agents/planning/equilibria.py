@@ -2,21 +2,24 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from agents.evaluation.errors import best_response
 from agents.models import build_model
 from agents.models.base import Model
 from agents.models.shares import Shares, shares_of
 from agents.planning.solve import solve, uninterrupted
 from agents.results.record import INTERRUPTED
-from agents.results.solution import Solution
+from agents.results.solution import Solution, table_of
+from mfg_env.definition.bounds import NoAction
 from mfg_env.definition.checks import Array, Progress, checked_seed, whole_number
 from mfg_env.definition.game import Game
 from mfg_env.definition.grids import GridSize
-from mfg_env.definition.measures import Field, Measure, total_variation
+from mfg_env.definition.measures import Field, Measure, total_variation, with_aggregate
 from mfg_env.policies.policy import Policy
 
 #: Mean fields nearer than this in total variation count as one.
@@ -47,17 +50,15 @@ def find_equilibria(
         game: A ``FiniteGame`` or a ``ContinuousGame``.
         starts: How many solves to run.
         seed: Of the random starts.
-        grid: For continuous states, the nodes on each axis: one number, or one an axis.
+        grid: For continuous states, as in ``solve``.
         progress: Called with the starts done and ``starts``.
 
     >>> from mfg_env import make_game
     >>> [float(found.mean_field[1].round(4)) for found in find_equilibria(make_game("sis"))]
     [0.5075, 0.0]
     """
-    starts, model = whole_number("starts", starts), build_model(game, grid)
-    shares = shares_of(model, model.initial())
+    starts = whole_number("starts", starts)
     rng, found = np.random.default_rng(checked_seed(seed)), list[Solution]()
-    laws, sees_actions = _starts(model, shares, rng), model.rules.coupling.has_actions
 
     def attempt(**options: Any) -> Solution:
         with warnings.catch_warnings():
@@ -67,6 +68,9 @@ def find_equilibria(
     def next_start(approached: bool) -> Measure | Solution:
         law = model.measure(next(laws))
         start: Measure | Solution = law
+        if market:
+            prices = with_aggregate(law, rng.uniform(market.low, market.high))
+            return replace(first, mean_field=prices, policy=best_response(game, prices, grid=grid))
         if sees_actions:  # A law alone would always start from the same actions.
             start = replace(first, mean_field=law, policy=_any_policy(model, rng))
         if not approached:
@@ -76,9 +80,15 @@ def find_equilibria(
         return replace(near, mean_field=law) if sees_actions else law
 
     solution = first = attempt()
+    grid = table_of(first).nodes
+    model = build_model(game, grid)
+    shares = shares_of(model, model.initial())
+    laws, coupling = _starts(model, shares, rng), model.rules.coupling
+    sees_actions, market = coupling.has_actions, coupling.market
     for done in range(starts):
         if done:
-            solution = attempt(initial=next_start(done % 2 == 1), max_iter=_STEPS_A_START)
+            with suppress(NoAction):  # No equilibrium lies at such a start.
+                solution = attempt(initial=next_start(done % 2 == 1), max_iter=_STEPS_A_START)
         if solution.converged:
             listed(solution, found)
         if progress:
@@ -97,7 +107,7 @@ def listed(equilibrium: Solution, found: list[Solution]) -> int:
 
 def _are_same(first: Measure, second: Measure) -> bool:
     """Whether two mean fields count as one, with the aggregates that they may carry."""
-    if total_variation(first.weights, second.weights) > _SAME:
+    if len(first) != len(second) or total_variation(first.weights, second.weights) > _SAME:
         return False
     if not (isinstance(first, Field) and isinstance(second, Field)):
         return True

@@ -26,7 +26,7 @@ NOT_FOLLOWED = f"{_SEVERAL} These are not the shares that this policy leads to f
 def rests_on_its_past(problem: Problem, found: Score) -> bool:
     """Whether an equilibrium's own μ closes moves that the game has elsewhere."""
     model = problem.model
-    if model.constant_kernel or model.nodes.shape is not None:
+    if model.constant_kernel or model.nodes.shape is not None or found.prices is not None:
         return False
     mu = np.where(found.mu < LOOSE_TOL, 0, found.mu)  # A trace may be all that keeps a move open.
     field = model.field(mu / mu.sum(), found.choice)

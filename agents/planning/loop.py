@@ -16,6 +16,8 @@ from mfg_env.definition.checks import Progress
 #: The note on a solution whose run met its time limit.
 OUT_OF_TIME = "The time limit was reached; this is the best pair that was checked until then."
 
+#: How the note begins on a market that no price clears.
+NO_PRICE = "The excess demand has one sign"
 #: Exact checks cost more than steps do, so they thin out: one for each 5% more steps.
 _CHECK_SPACING = 1.05
 #: Up to this many states BLAS starts no threads, and limiting them would only take time.
@@ -90,6 +92,7 @@ def failure(solution: Solution) -> str:
     else:
         what = f"stopped after {steps} iterations at a point that is not an equilibrium"
         advice = "A game that jumps in μ may have no equilibrium: smooth the jump, or raise tol. "
+    advice = next((f"{note} " for note in solution.notes if note.startswith(NO_PRICE)), advice)
     if solution.method not in ("auto", "regularised"):
         advice = "Try method='auto', which also finds mixed equilibria. "
     return (

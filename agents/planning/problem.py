@@ -27,6 +27,8 @@ class Problem:
     #: Whether the user chose ``mu``, and the policy that came with it, if any.
     warm: bool = False
     choice: Choice | None = None
+    #: The prices that came with it, in a game that has a market.
+    prices: Array | None = None
     tol: float = DEFAULT_TOL
     initial_q: Array | None = None
     damping: float = 0.0

@@ -13,7 +13,7 @@ from agents.models import build_model
 from agents.models.base import Model
 from agents.planning.solve import checked_settings, converged, solve_model
 from agents.results.record import Record
-from agents.results.solution import Solution
+from agents.results.solution import Solution, table_of
 from mfg_env.definition.checks import Array
 from mfg_env.definition.game import Game
 
@@ -64,15 +64,15 @@ def grid_error(game: Game, solution: Solution) -> GridError:
     def solved(model: Model) -> Solution:
         # Warnings are dropped, since the solution has already raised its own.
         record = Record("auto", checked_settings(game, "auto", {}))
-        return converged(solve_model(model, record, solution))
+        return converged(solve_model(model, record, solution).solution)
 
-    both = [solved(model) for model in build_model(game, solution.grid).refined()]
+    both = [solved(model) for model in build_model(game, table_of(solution).nodes).refined()]
     finer, law = both[0], solution.mean_field
     return GridError(
         cost=2 * sum(abs(one.cost - solution.cost) for one in both),
         mean=2 * np.abs([one.mean_field.mean() - law.mean() for one in both]).sum(axis=0),
         variance=2 * np.abs([one.mean_field.var() - law.var() for one in both]).sum(axis=0),
         distance=2 * sum(game.distance(one.mean_field, law) for one in both),
-        exploitability=exploitability(game, solution.policy, law, grid=finer.grid),
+        exploitability=exploitability(game, solution.policy, law, grid=table_of(finer).nodes),
         finer=finer,
     )

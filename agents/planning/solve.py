@@ -1,25 +1,29 @@
 """``solve``: the table of methods, and the checks on what they are given."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agents.evaluation.grid_check import WARNED, grid_check
 from agents.evaluation.score import Score
 from agents.models import build_model
 from agents.models.base import Model
 from agents.models.shares import SAME_SHARE, shares_of
+from agents.planning.adaptation import Attempt, adapted
 from agents.planning.auto.regularised import regularised, regularised_score
 from agents.planning.auto.routes import auto
 from agents.planning.judge import as_scored
-from agents.planning.loop import failure, run
+from agents.planning.loop import OUT_OF_TIME, failure, run
 from agents.planning.methods.averaging import fictitious_play, fixed_point
 from agents.planning.methods.mirror_descent import mirror_descent
 from agents.planning.methods.value_iteration import value_iteration
 from agents.planning.problem import DEFAULT_TOL, Problem
 from agents.results.record import INTERRUPTED, Iterate, Record
-from agents.results.solution import ConvergenceError, Solution
+from agents.results.solution import ConvergenceError, Solution, table_of
 from mfg_env.definition.checks import (
     Array,
     Progress,
@@ -27,7 +31,7 @@ from mfg_env.definition.checks import (
     real_number,
     whole_number,
 )
-from mfg_env.definition.game import Game, starts_uniform
+from mfg_env.definition.game import Game, field_of, starts_uniform
 from mfg_env.definition.grids import GridSize
 from mfg_env.definition.labelled import ordered_array
 from mfg_env.definition.measures import MeasureLike
@@ -55,7 +59,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "auto": Method(auto, 3000, {}),
+    "auto": Method(auto, 3000, {}, Support(interaction=("state", "action", "price"))),
     "value_iteration": Method(
         value_iteration,
         10_000,
@@ -106,7 +110,9 @@ def solve(
             pair that was checked, with ``converged=False``.
         initial: The μ to start from, as a ``Measure`` or weights (S,), or a whole solution; by
             default the game's initial law.
-        grid: For continuous states, the number of nodes on each axis: one, or one an axis.
+        grid: For continuous states, a number of evenly spaced nodes or the nodes themselves: for
+            all axes, for each, or in a dict by part. By default "auto" moves its nodes to where
+            they are needed, and other methods space them evenly.
         initial_q: For value iteration, the first Q, (S, A) or its minimum (S,); 0 by default.
         damping: For value and fixed-point iteration, the share of the old μ that a step keeps.
         temperature: For those two, of a softmin policy; for "regularised", of the entropy.
@@ -128,9 +134,13 @@ def solve(
     }
     record = Record(method, checked_settings(game, method, given))
     if grid is None and isinstance(initial, Solution) and kind_of(game).states != "Discrete":
-        grid = initial.grid
-    solution = solve_model(build_model(game, grid), record, initial, progress)
-    record.warn()
+        grid = table_of(initial).nodes
+    solve_on = partial(solve_model, initial=initial, progress=progress)
+    attempt = solve_on(build_model(game, grid), record)
+    if grid is None and method == "auto":
+        attempt = adapted(attempt, solve_on)
+    attempt.record.warn()
+    solution = replace(attempt.solution, seconds=record.seconds)
     return converged(solution) if strict else solution
 
 
@@ -139,12 +149,17 @@ def solve_model(
     record: Record,
     initial: MeasureLike | Solution | None,
     progress: Progress | None = None,
-) -> Solution:
+) -> Attempt:
     """Run the method of ``record`` with its settings. Warnings are left in the record."""
     method, problem = METHODS[record.method], _problem(model, record, initial)
     found, within_tol = run(problem, method.iterates(problem), method.judged, progress)
     q = model.stored_q(found.optimum.q(found.mu))
-    return record.solution(model, problem.shares, found, within_tol, q)
+    check = None if {INTERRUPTED, OUT_OF_TIME} & set(record.notes) else grid_check(model, found)
+    solution = record.solution(model, problem.shares, found, within_tol, q)
+    if check is not None:
+        solution = replace(solution, notes=(*solution.notes, check.text))
+        record.warnings += [check.text] * (check.worst.certain > WARNED)
+    return Attempt(model, record, found, solution, check)
 
 
 def converged(solution: Solution) -> Solution:
@@ -206,12 +221,14 @@ def _problem(model: Model, record: Record, initial: MeasureLike | Solution | Non
     if initial is None:
         start = model.initial()
         return Problem(model, shares_of(model, start), record, start, **options)
-    choice = None
+    choice = prices = None
     if isinstance(initial, Solution):
         choice = strategy_of(model.game, initial.policy).on(model.nodes, initial.mean_field)
         wants_q = "initial_q" in options and options["initial_q"] is None
-        if wants_q and initial.q is not None and initial.grid == model.nodes.shape:
+        if wants_q and initial.q is not None and table_of(initial).nodes == model.nodes:
             options["initial_q"] = _checked_q(model, initial.q)
+        if model.rules.coupling.market:
+            prices = model.rules.coupling.aggregate(field_of(model.game, initial.mean_field))
         initial = initial.mean_field
     mu = model.nodes.project(model.rules.states.measure(initial, "initial"))
     record.settings["initial"] = mu
@@ -224,7 +241,7 @@ def _problem(model: Model, record: Record, initial: MeasureLike | Solution | Non
             "The start has other shares than game.initial in classes of states that no action "
             "leaves, and was scaled to the game's. For other shares, change game.initial."
         )
-    return Problem(model, shares, record, mu, warm=True, choice=choice, **options)
+    return Problem(model, shares, record, mu, warm=True, choice=choice, prices=prices, **options)
 
 
 def _checked_q(model: Model, value: ArrayLike) -> Array:

@@ -5,6 +5,8 @@ import time
 import warnings
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from agents.evaluation.score import Score, is_doubtful
 from agents.models.base import Model
 from agents.models.shares import Shares
@@ -31,6 +33,13 @@ class Iterate(NamedTuple):
     q: Array | None = None
     distance: float = math.nan
     samples: int = 0
+    #: The prices that go with the pair, in a game that has a market.
+    prices: Array | None = None
+
+    @property
+    def field(self) -> Array:
+        """μ, followed by the prices if there are any."""
+        return self.mu if self.prices is None else np.append(self.mu, self.prices)
 
 
 class Record:
@@ -44,6 +53,16 @@ class Record:
         self.warnings: list[str] = []
         self.period: int | None = None
         self._began = time.perf_counter()
+
+    def afresh(self) -> "Record":
+        """The record of another try, whose time counts from this one's start."""
+        other = Record(self.method, self.settings)
+        other._began = self._began
+        return other
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -74,18 +93,18 @@ class Record:
             "method": self.method,
             "settings": self.settings,
             "samples": self.history[-1].samples,
-            "seconds": time.perf_counter() - self._began,
+            "seconds": self.seconds,
         }
 
     def solution(
         self, model: Model, shares: Shares, found: Score, converged: bool, q: Array | None
     ) -> Solution:
-        self.warnings += model.warnings(found.mu, found.choice)
+        self.warnings += model.warnings(found.field, found.choice)
         for text in self.warnings + model.notes() + shares.notes(found.mu, found.chain):
             self.note(text)
         law = model.measure(found.mu)
         if model.rules.coupling.shape is not None:
-            law = with_aggregate(law, model.aggregate(model.field(found.mu, found.choice)))
+            law = with_aggregate(law, model.aggregate(found.field))
         wanted = self.settings["tol"] * model.scale
         if converged and _NOTED_EXCESS * wanted < found.exploitability <= wanted + found.noise:
             self.note("The errors are above tol, but within the rounding of the game's own tables.")

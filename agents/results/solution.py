@@ -12,11 +12,12 @@ from agents.results import storage
 from mfg_env.definition.actions import actions_of
 from mfg_env.definition.checks import Array
 from mfg_env.definition.choices import choice_of
+from mfg_env.definition.frames import Frame
 from mfg_env.definition.grids import Grid
 from mfg_env.definition.measures import Field, Measure, trusted_measure, with_aggregate
 from mfg_env.definition.nodes import AllStates, Nodes
 from mfg_env.definition.spaces import same_space
-from mfg_env.definition.states import states_of
+from mfg_env.definition.state_spaces import states_in, states_of
 from mfg_env.policies.policy import Policy
 from mfg_env.policies.strategy import strategy_behind
 from mfg_env.policies.tables import TableStrategy
@@ -107,7 +108,7 @@ class Solution:
 
     @property
     def grid(self) -> tuple[int, ...] | None:
-        """The number of nodes on each axis, if the states are continuous."""
+        """The number of nodes on each axis, Discrete parts included, if states are continuous."""
         return table_of(self).nodes.shape
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -122,8 +123,8 @@ class Solution:
         """
         policy, steps = table_of(self), self.history
         header = {name: getattr(self, name) for name in _HEADER}
-        if self.grid is not None:
-            header["grid"] = {key: getattr(policy.nodes, key) for key in _GRID}
+        if isinstance(policy.nodes, Grid):
+            header |= _grid_header(policy.nodes)
         box = policy.actions.space
         inferred = _action_space(None, policy.table.weights, policy.table.menu)
         # What ``load`` inferred for a file without this key must not be saved as a fact.
@@ -177,7 +178,6 @@ _HEADER = (
     *("cost", "exploitability", "stationarity_error", "kind", "converged", "period", "notes"),
     *("game", "parameters", "discount", "method", "settings", "samples", "seconds"),
 )
-_GRID = ("low", "high", "shape")
 _COLUMNS = ("iteration", "exploitability", "stationarity_error", "distance", "samples")
 
 
@@ -187,6 +187,27 @@ def table_of(solution: Solution) -> TableStrategy:
     if not isinstance(strategy, TableStrategy):
         raise TypeError("This solution's policy was replaced by one that is not a table.")
     return strategy
+
+
+def _grid_header(grid: Grid) -> dict[str, Any]:
+    """The keys for a grid. Version 1 holds only even nodes between walls."""
+    frame = grid.frame
+    described: dict[str, Any] = {"low": frame.low, "high": frame.high, "shape": grid.shape}
+    if grid == Grid(Frame.plain(frame.low, frame.high), grid.shape):
+        return {"grid": described}
+    described |= {"periodic": frame.periodic, "discrete": frame.whole, "names": frame.names}
+    described["nodes"] = [None if isinstance(ticks, int) else ticks for ticks in grid.ticks]
+    return {"grid": described, "version": 2}
+
+
+def _stored_grid(saved: dict[str, Any]) -> Grid:
+    frame, shape = Frame.plain(saved["low"], saved["high"]), tuple(saved["shape"])
+    if "nodes" not in saved:
+        return Grid(frame, shape)
+    kinds = (tuple(saved[key]) for key in ("periodic", "discrete", "names"))
+    each = zip(shape, saved["nodes"], strict=True)
+    ticks = tuple(count if nodes is None else tuple(nodes) for count, nodes in each)
+    return Grid(Frame(frame.low, frame.high, *kinds), ticks)
 
 
 def _action_space(saved: dict[str, Any] | None, table: Array, menu: Array | None) -> Box | Discrete:
@@ -224,10 +245,11 @@ def load(path: str | os.PathLike[str]) -> Solution:
         fields["notes"] = tuple(fields["notes"])
         nodes: Nodes = AllStates(arrays["points"])
         if "grid" in header:
-            nodes = Grid(*(tuple(header["grid"][key]) for key in _GRID))
+            nodes = _stored_grid(header["grid"])
         table, menu = arrays["policy"], arrays.get("menu")
         Measure(arrays["points"], arrays["weights"])  # Checks them, but may round them again.
-        law = trusted_measure(arrays["points"], arrays["weights"])
+        frame = nodes.frame if isinstance(nodes, Grid) else None
+        law = trusted_measure(arrays["points"], arrays["weights"], frame, on_grid=bool(frame))
         law = with_aggregate(law, arrays.get("aggregate"))
         storage.check_table(table, menu, len(nodes))
         rows = arrays["history"].tolist()
@@ -237,7 +259,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
             Step(int(row[0]), row[1], row[2], row[3], int(row[4]), weights, error)
             for row, weights, error in zip(rows, laws, long_run, strict=True)
         )
-        states = states_of(nodes.space)
+        states = states_in(frame) if frame else states_of(nodes.space)
         actions = actions_of(_action_space(header.get("action_space"), table, menu))
         policy = TableStrategy(states, actions, nodes, choice_of(table, menu), law).policy
         return Solution(policy=policy, mean_field=law, q=arrays.get("q"), history=history, **fields)

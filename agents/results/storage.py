@@ -15,7 +15,8 @@ import numpy as np
 
 from mfg_env.definition.checks import Array, probabilities
 
-FORMAT, VERSION = "mfg-env solution", 1
+#: The newest version. A file gets the oldest that can hold it, so that older releases read it too.
+FORMAT, VERSION = "mfg-env solution", 2
 
 
 @contextmanager
@@ -52,7 +53,7 @@ def plain(value: Any) -> Any:
 def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Write a ZIP archive of ``header.json`` and one ``.npy`` file an array."""
     with atomic(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        described = {"format": FORMAT, "version": VERSION} | plain(header)
+        described = {"format": FORMAT, "version": 1} | plain(header)
         archive.writestr("header.json", json.dumps(described, indent=1))
         for name, values in arrays.items():
             if values is not None:

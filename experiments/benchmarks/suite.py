@@ -7,7 +7,7 @@ from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
-from experiments.benchmarks import bench_mfg, gaps, learners, sampling, solvers
+from experiments.benchmarks import bench_mfg, continuous, gaps, learners, sampling, solvers
 from experiments.benchmarks.measure import Row
 from experiments.study.tasks import versions
 from mfg_env.definition.checks import missing_extra, one_of
@@ -17,6 +17,7 @@ _MALWARE = (("malware", 0.8), ("malware", 1.0))
 _NEEDS = {
     "bench_mfg": ("benchmfg", "bench"),
     "aiyagari": ("quantecon", "bench"),
+    "households": ("sequence_jacobian", "bench"),
     "deep": ("stable_baselines3", "deep"),
 }
 _BANDED = (
@@ -57,6 +58,15 @@ def _full() -> dict[str, list[Case]]:
         ],
         "bench_mfg": [partial(bench_mfg.compare, name) for name in bench_mfg.GAMES],
         "aiyagari": [partial(solvers.aiyagari, assets) for assets in (200, 1000, 2000)],
+        "households": [partial(continuous.households, count) for count in (500, 5000)],
+        "continuous": [
+            partial(continuous.known, "tracking", "cost", 1.85174751),
+            partial(continuous.known, "tracking", "cost", 2.64949594, dimension=3),
+            partial(continuous.known, "households", "aggregate", 7.99793),
+            partial(continuous.known, "huggett", "aggregate", 1.012784),
+            partial(continuous.known, "ring", "cost", -0.8239935 * 2e-5, dt=2e-5),
+            continuous.iteration,
+        ],
         "scaling": [
             *(
                 partial(solvers.scaling, "four_rooms", "size", 32, 100, discount=d)
@@ -111,6 +121,8 @@ def _quick() -> dict[str, list[Case]]:
         "hard": [partial(solvers.hard, "blocked", 2)],
         "bench_mfg": [partial(bench_mfg.compare, bench_mfg.GAMES[0])],
         "aiyagari": [partial(solvers.aiyagari, 100)],
+        "households": [partial(continuous.households, 300)],
+        "continuous": [partial(continuous.known, "ring", "cost", -0.8239935 * 2e-5, dt=2e-5)],
         "scaling": [partial(solvers.scaling, "four_rooms", "size", 7, 12)],
         "environments": [
             partial(sampling.single, 10, 500),

@@ -9,19 +9,22 @@ from experiments.plots.states import (
     FEW_POINTS,
     REFERENCE,
     REFERENCE_TICKS,
+    axis_name,
     bar_width,
     image,
     is_plane,
     lines,
+    shown_points,
     state_axis,
 )
 from experiments.plots.style import COLOURS, legend_above, look
 from mfg_env import Measure
+from mfg_env.definition.axes import Line
 from mfg_env.definition.checks import Array
 from mfg_env.definition.states import States
 
-#: A node with this many times the mass of the third heaviest stands for an atom.
-_ATOM = 20
+#: A node with this many times the density of the third densest stands for an atom.
+_ATOM = 4
 
 
 def draw_law(
@@ -32,18 +35,21 @@ def draw_law(
     names: tuple[str, str] = ("mean field", "equilibrium"),
 ) -> None:
     """A law on states or nodes. On a line, ``reference`` is drawn over it in black."""
-    points = law.points
-    if is_plane(points):
-        mesh = image(axes, points, law.weights, None, cmap="cividis", vmin=0)
-        axes.figure.colorbar(mesh, ax=axes, label="mass")
+    points = shown_points(states, law.points)
+    if is_plane(states, points):
+        heights = law.weights / _cells(states, points, 2)
+        mesh = image(axes, points, heights, None, cmap="cividis", vmin=0)
+        axes.figure.colorbar(mesh, ax=axes, label="density" if states.frame else "mass")
+        axes.set(xlabel=axis_name(states, 0), ylabel=axis_name(states, 1))
         return
     bars = len(points) <= FEW_POINTS and points.shape[1] == 1
     shown = _quantity(states, reference or law)
 
     def curves(one: Measure) -> Iterator[tuple[str | None, Array, Array]]:
-        for level, line in lines(one.points):
-            x, y = one.points[line, 0], one.weights[line]
-            y = y / (x[1] - x[0]) if shown == "density" else y
+        places = shown_points(states, one.points)
+        heights = one.weights / _cells(states, places, 1) if shown == "density" else one.weights
+        for level, line in lines(states, places):
+            x, y = places[line, 0], heights[line]
             yield level, x, y.cumsum() if shown == "cumulative mass" else y
 
     for index, (level, x, y) in enumerate(curves(law)):
@@ -54,16 +60,31 @@ def draw_law(
     for index, (_, x, y) in enumerate(curves(reference) if reference else ()):
         axes.plot(x, y, label=None if index else names[1], **REFERENCE_TICKS if bars else REFERENCE)
     axes.set(ylabel=shown, ylim=(0, None))
-    state_axis(axes, states, points)
+    state_axis(axes, states, points, law.weights)
     if points.shape[1] > 1:
         axes.legend(fontsize=8, frameon=False)
     elif reference is not None:
         legend_above(axes)
 
 
+def _cells(states: States, points: Array, drawn: int) -> Array:
+    """The size of each point's cell in the first ``drawn`` coordinates, if continuous."""
+    sizes = np.ones(len(points))
+    continuous = states.frame.continuous[:drawn] if states.frame else ()
+    for column, axis in enumerate(continuous):
+        assert states.frame is not None
+        ticks, places = np.unique(points[:, column], return_inverse=True)
+        period = states.frame.width[axis] if states.frame.periodic[axis] else None
+        sizes *= Line(ticks, period).volumes[places]
+    return sizes
+
+
 def _quantity(states: States, law: Measure) -> str:
     """What to draw. A density would hide atoms, and a histogram depends on the grid."""
     if states.kind == "Discrete":
         return "mass"
-    has_atom = law.weights.max() > _ATOM * np.sort(law.weights)[-min(3, len(law))]
+    points = shown_points(states, law.points)
+    places = np.unique(points[:, 0], return_inverse=True)[1]
+    heights = np.bincount(places, law.weights / _cells(states, points, 1))
+    has_atom = heights.max() > _ATOM * np.sort(heights)[-min(3, len(heights))]
     return "cumulative mass" if has_atom else "density"

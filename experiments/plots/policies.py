@@ -13,16 +13,19 @@ from experiments.plots.states import (
     FEW_POINTS,
     REFERENCE,
     REFERENCE_TICKS,
+    axis_name,
     bar_width,
     image,
     is_plane,
     lines,
+    shown_points,
     state_axis,
 )
 from experiments.plots.style import COLOURS, legend_above, look, text
 from experiments.plots.subjects import Subject
 from mfg_env import Measure
 from mfg_env.definition.checks import Array
+from mfg_env.definition.states import States
 
 #: A policy that varies by less than this share of its size, or of the second figure, is constant.
 _CONSTANT, _SMALLEST_SIZE = 1e-6, 1e-3
@@ -52,8 +55,11 @@ def draw_policy(
     if discrete:
         mean = _Coordinates(np.arange(actions.size)[:, None], ["action"], "mean action number")
 
+    states = subject.states
+    law = Measure(shown_points(states, law.points), law.weights)
     dimension = law.points.shape[1]
-    if is_plane(law.points):
+    if is_plane(states, law.points):
+        axes.set(xlabel=axis_name(states, 0), ylabel=axis_name(states, 1))
         if few and dimension == 2:
             _likeliest_on_plane(axes, law, rows, names)
         else:
@@ -62,8 +68,8 @@ def draw_policy(
     if few and dimension == 1:
         _probabilities(axes, law.points, rows, others, names)
     else:
-        _mean_on_lines(axes, law.points, rows, others, mean)
-    state_axis(axes, subject.states, law.points)
+        _mean_on_lines(axes, states, law.points, rows, others, mean)
+    state_axis(axes, states, law.points, law.weights)
     if len(axes.get_legend_handles_labels()[0]) > 1:
         legend_above(axes)
 
@@ -71,7 +77,7 @@ def draw_policy(
 def _probabilities(
     axes: Axes, points: Array, rows: Array, others: Array | None, names: list[str]
 ) -> None:
-    order = lines(points)[0][1]
+    order = np.argsort(points[:, 0], kind="stable")
     x, tops = points[order, 0], rows[order].cumsum(axis=1)
     for action, name in enumerate(names):
         low, paint = tops[:, action] - rows[order, action], _fill(action)
@@ -86,9 +92,9 @@ def _probabilities(
 
 
 def _mean_on_lines(
-    axes: Axes, points: Array, rows: Array, others: Array | None, mean: _Coordinates
+    axes: Axes, domain: States, points: Array, rows: Array, others: Array | None, mean: _Coordinates
 ) -> None:
-    series = [(*line, k) for line in lines(points) for k in range(len(mean.names))]
+    series = [(*line, k) for line in lines(domain, points) for k in range(len(mean.names))]
     for index, (level, states, k) in enumerate(series):
         style = look(index) if len(points) <= FEW_POINTS else look(index, marker="")
         x, column = points[states, 0], mean.matrix[:, k]
@@ -132,5 +138,4 @@ def _mean_on_plane(axes: Axes, law: Measure, means: Array) -> None:
         ticks = np.unique(column)
         shown &= np.isin(column, ticks[:: 1 + len(ticks) // _ARROWS])
     axes.quiver(*points[shown].T, *means[shown].T, color=COLOURS[0], angles="xy")
-    axes.set(xlabel="state[0]", ylabel="state[1]")
     axes.set_title("action", fontsize=9)

@@ -11,6 +11,8 @@ from experiments.plots.style import COLOURS, legend_above, new_figure
 from mfg_env import Measure, Run
 from mfg_env.definition.checks import Array
 from mfg_env.definition.game import rules_of
+from mfg_env.definition.measures import trusted_measure
+from mfg_env.definition.state_spaces import states_in
 
 #: The bins an axis in the histogram of the players, by dimension. More would make it all noise.
 _BINS = (61, 31, 15)
@@ -24,10 +26,16 @@ def run_figure(run: Run, level: float | None = None) -> Figure:
     states, law = rules_of(run.game).states, run.mean_field
     title = f"{run.n_players:,} players in {heading(run.game)}"
     figure, (row,) = new_figure(1, 2 if law is None else 3, title)
+    columns = slice(None)
+    if states.frame and not states.has_nodes:  # Only two coordinates can be seen.
+        columns = slice(2)
+        states = states_in(states.frame.only(columns))
     bins = states.coarse_nodes(_BINS)
 
     def binned(measure: Measure) -> Measure:
-        return bins.measure(bins.project(measure))
+        return bins.measure(
+            bins.project(trusted_measure(measure.points[:, columns], measure.weights))
+        )
 
     names = "players at the end", "mean field"
     draw_law(row[0], states, binned(run.measure(-1)), law and binned(law), names)

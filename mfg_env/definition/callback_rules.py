@@ -2,35 +2,37 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from copy import copy
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
 
 from mfg_env.definition.actions import Actions, BoxActions
+from mfg_env.definition.bounds import MARGIN, Bounds, NoAction, nearest_allowed
 from mfg_env.definition.callbacks import check_repeatable, check_signature
 from mfg_env.definition.checks import Array, probabilities, real_array
+from mfg_env.definition.choices import Choice, MenuChoice
 from mfg_env.definition.labelled import ordered_array
-from mfg_env.definition.measures import Measure, trusted_measure
-from mfg_env.definition.noise import Noise
+from mfg_env.definition.measures import Measure
 from mfg_env.definition.rules import Move, Rules, Stage
 from mfg_env.definition.sampling import pick
-from mfg_env.definition.states import BoxStates, FiniteStates, States
+from mfg_env.definition.spaces import BOUND_ROUNDING
+from mfg_env.definition.states import FiniteStates, States
 
 Callback = Callable[..., Any]
-
 #: Players in the step that tries a new game. No other axis is likely to have this length.
 _TRIAL_PLAYERS = 7
 #: Players in a fingerprint.
 _FINGERPRINT_PLAYERS = 64
-#: Nodes a coordinate, for a noise in 1, 2, 3 and more dimensions, of the law of one next state.
-_OUTCOME_NODES = (64, 6, 4, 2)
+#: In float32, actions keep this many roundings away from their bounds.
+_MARGIN_ROUNDINGS = 8
 
 
 class CallbackStage(Stage):
-    """A continuous game at one mean field: its callbacks, with their results checked."""
+    """A continuous game at one mean field: its callbacks, with their results checked.
+
+    ``costs`` and ``moves`` take actions as they are. What ``Stage`` declares holds them within
+    their bounds first.
+    """
 
     rules: "CallbackRules"
 
@@ -39,44 +41,115 @@ class CallbackStage(Stage):
         if isinstance(self._aggregate, np.ndarray):
             self._aggregate.flags.writeable = False
 
-    def costs(self, states: Array, actions: Array) -> Array:
-        """The cost of each player, shape (n,)."""
-        given = self.rules.cost(states.copy(), actions.copy(), self._aggregate)
+    def call(self, callback: Callback, states: Array, actions: Array, *more: Array) -> Any:
+        """What a user's function returns for copies of these arguments."""
+        return callback(self.rules.states.shown(states), actions.copy(), self._aggregate, *more)
+
+    def _any_costs(self, states: Array, actions: Array) -> Array:
+        given = self.call(self.rules.cost, states, actions)
         costs = real_array("cost", self.rules.note_precision("cost", given))
         if costs.shape != (len(states),):
             raise ValueError(
                 f"cost returned shape {costs.shape} for {len(states)} players; expected "
                 f"({len(states)},). In a Box, x and a have one row a player: take x[:, 0]."
             )
-        _require_finite("cost", costs, states, actions)
+        return costs
+
+    def costs(self, states: Array, actions: Array) -> Array:
+        """The cost of each player, shape (n,)."""
+        costs = self._any_costs(states, actions)
+        require_finite("cost", costs, states, actions)
         return costs
 
     @abstractmethod
     def moves(self, states: Array, actions: Array, noise: Array) -> Array:
-        """The checked result of the callback that moves the players."""
+        """The checked result of the callbacks that move the players."""
 
     @abstractmethod
-    def moved(self, states: Array, actions: Array, noise: Array) -> Array: ...
+    def landed(self, moves: Array, noise: Array) -> Array:
+        """The next states that ``moves`` stand for."""
+
+    def bounds(self, states: Array) -> Bounds:
+        rules, box = self.rules, self.rules.actions
+        assert isinstance(box, BoxActions)
+        shape = len(states), box.size
+        if rules.action_bounds is None:
+            return Bounds(np.broadcast_to(box.low, shape), np.broadcast_to(box.high, shape))
+        given = rules.action_bounds(rules.states.shown(states), self._aggregate)
+        low, high = _checked_bounds(given, shape)
+        low, high = np.maximum(low, box.low), np.minimum(high, box.high)
+        size = np.abs(low) + np.abs(high)
+        room = (high - low) / 2
+        if (room < -MARGIN * size).any():
+            at = np.argwhere(room < -MARGIN * size)[0][0]
+            raise NoAction(
+                f"action_bounds leaves no action at state {states[at]}: within action_space, low "
+                f"is {low[at]} and high is {high[at]}, when the callbacks get {self._aggregate}. "
+                "Narrow the states, or the range of the prices, so that every state has one."
+            )
+        share = max(MARGIN, _MARGIN_ROUNDINGS * rules.precision["cost"])
+        margin = np.minimum(share * size, room)
+        return Bounds(low + margin, np.maximum(high - margin, low + margin))
+
+    def substituted(self, states: Array, actions: Array) -> Array:
+        if self.rules.action_bounds is None:
+            return actions
+
+        def costs_of(players: Array, tried: Array) -> Array:
+            with np.errstate(all="ignore"):
+                return self._any_costs(states[players], tried)
+
+        return nearest_allowed(self.bounds(states), actions, costs_of)
+
+    def held(self, states: Array, choice: Choice) -> Choice:
+        """The choice of n players, with a substitute for each action beyond its bounds."""
+        if self.rules.action_bounds is None:
+            return choice
+        menu = choice.options()
+        each = states.repeat(menu.shape[1], axis=0), menu.reshape(-1, menu.shape[2])
+        return MenuChoice(choice.weights, self.substituted(*each).reshape(menu.shape))
+
+    def stretched(self, states: Array, actions: Array) -> Array:
+        if self.rules.action_bounds is None:
+            return actions
+        shares = (self.rules.actions.to_unit(actions) + 1) / 2
+        return self.bounds(states).at(shares[:, None])[:, 0]
 
     def paid(self, states: Array, actions: Array) -> Array:
-        return self.costs(states, actions)
+        return self.costs(states, self.substituted(states, actions))
+
+    def moved(self, states: Array, actions: Array, noise: Array) -> Array:
+        return self.landed(self.moves(states, self.substituted(states, actions), noise), noise)
 
     def step(self, states: Array, actions: Array, noise: Array) -> Move:
-        costs = self.costs(states, actions)
-        return Move(self.moved(states, actions, noise), costs)
+        played, replaced = self.substituted(states, actions), None
+        if self.rules.action_bounds is not None:
+            unit = self.rules.actions.to_unit
+            replaced = (np.abs(unit(played) - unit(actions)) > BOUND_ROUNDING).any(axis=1)
+        costs = self.costs(states, played)
+        return Move(self.landed(self.moves(states, played, noise), noise), costs, replaced)
 
 
 class CallbackRules(Rules):
-    """``cost(x, a, mu)``, and a callback ``move`` whose meaning depends on the states."""
+    """``cost(x, a, mu)``, perhaps ``action_bounds(x, mu)``, and the callbacks of a subclass."""
 
-    #: The name that ``move`` has in ``ContinuousGame``.
+    #: The name in ``ContinuousGame`` of the callback that moves the players.
     move_name: str
 
     def __init__(
-        self, states: States, actions: Actions, cost: Callback, move: Callback, interaction: object
+        self, states: States, actions: Actions, cost: Any, bounds: Any, interaction: object
     ) -> None:
+        if not callable(cost):
+            raise TypeError(f"cost must be a function of (x, a, mu), got {cost!r}.")
+        check_signature("cost", cost, "x", "a", "mu")
+        if bounds is not None:
+            if not (callable(bounds) and isinstance(actions, BoxActions)):
+                raise TypeError("action_bounds must be a function of (x, mu), for Box actions.")
+            check_signature("action_bounds", bounds, "x", "mu")
         super().__init__(states, actions, interaction)
-        self.cost, self.move = cost, move
+        self.cost: Callback = cost
+        self.action_bounds: Callback | None = bounds
+        self.bounded = bounds is not None
 
     @abstractmethod
     def freeze(self, mean_field: Measure) -> CallbackStage:
@@ -87,7 +160,9 @@ class CallbackRules(Rules):
         rng, law = np.random.default_rng(0), self.states.uniform_law()
         stage = self.freeze(law)
         actions = self.actions.uniform(_TRIAL_PLAYERS, rng)
-        pairs = self.states.draw(law, _TRIAL_PLAYERS, rng), actions
+        states = self.states.draw(law, _TRIAL_PLAYERS, rng)
+        pairs = states, stage.stretched(states, actions)
+        check_repeatable("action_bounds", pairs[1], stage.stretched(states, actions))
         check_repeatable("cost", stage.costs(*pairs), stage.costs(*pairs))
         noise = self.noise(_TRIAL_PLAYERS, rng)
         check_repeatable(self.move_name, stage.moves(*pairs, noise), stage.moves(*pairs, noise))
@@ -99,78 +174,7 @@ class CallbackRules(Rules):
         actions = np.array([space.sample() for _ in range(_FINGERPRINT_PLAYERS)])
         states = self.states.draw(initial, _FINGERPRINT_PLAYERS, rng)
         move = self.freeze(initial).step(states, actions, self.noise(_FINGERPRINT_PLAYERS, rng))
-        return [move.states, move.costs]
-
-
-class DynamicsStage(CallbackStage):
-    rules: "DynamicsRules"
-
-    def moves(self, states: Array, actions: Array, noise: Array) -> Array:
-        """The next states (n, d) as the dynamics give them, inside the box or not."""
-        moved = self.rules.move(states.copy(), actions.copy(), self._aggregate, noise.copy())
-        checked = real_array("dynamics", self.rules.note_precision("transition", moved))
-        if checked.shape != states.shape:
-            raise ValueError(
-                f"dynamics returned shape {checked.shape}; expected {states.shape}, one row a "
-                "player. Discrete actions have shape (n,): write a[:, None] to combine them with x."
-            )
-        _require_finite("dynamics", checked, states, actions)
-        return checked
-
-    def moved(self, states: Array, actions: Array, noise: Array) -> Array:
-        return self.rules.states.clip(self.moves(states, actions, noise))
-
-
-class DynamicsRules(CallbackRules):
-    """Box states, which ``dynamics(x, a, mu, noise)`` moves."""
-
-    move_name = "dynamics"
-    states: BoxStates
-
-    def __init__(
-        self,
-        states: BoxStates,
-        actions: Actions,
-        cost: Callback,
-        dynamics: Callback,
-        noise: Any,
-        interaction: object,
-    ) -> None:
-        check_signature("dynamics", dynamics, "x", "a", "mu", "noise")
-        super().__init__(states, actions, cost, dynamics, interaction)
-        self.noise_law = Noise(noise)
-        self.noise_dimension = self.noise_law.dimension
-
-    def freeze(self, mean_field: Measure) -> DynamicsStage:
-        return DynamicsStage(self, mean_field)
-
-    def noise(self, n: int, rng: np.random.Generator) -> Array:
-        return self.noise_law.sample(n, rng)
-
-    def noise_at(self, levels: Array) -> Array:
-        return self.noise_law.quantiles(levels)
-
-    def fingerprint(self, initial: Measure | None, rng: np.random.Generator) -> list[Array]:
-        # The key rests on the Box's bounds as it stores them, rounding included.
-        stored, box = copy(self), self.states.space
-        stored.states = BoxStates(
-            Box(box.low.astype(float), box.high.astype(float), dtype=np.float64)
-        )
-        return CallbackRules.fingerprint(stored, initial, rng)
-
-    def by_noise_dimension(self, counts: tuple[int, ...]) -> int:
-        """The entry for this noise, among those for 1, 2, … dimensions. The last is for more."""
-        return counts[min(self.noise_dimension, len(counts)) - 1]
-
-    @cached_property
-    def _coarse_quadrature(self) -> tuple[Array, Array]:
-        return self.noise_law.quadrature(self.by_noise_dimension(_OUTCOME_NODES))
-
-    def outcome(self, state: Any, action: Any, mean_field: Measure) -> tuple[float, Measure]:
-        noise, mass = self._coarse_quadrature
-        states, actions = np.array([state] * len(mass)), np.array([action] * len(mass))
-        move = self.freeze(mean_field).step(states, actions, noise)
-        return float(move.costs[0]), trusted_measure(move.states, mass)
+        return [move.states, move.costs, *self.coupling.fingerprint(states, actions)]
 
 
 class TransitionStage(CallbackStage):
@@ -178,7 +182,7 @@ class TransitionStage(CallbackStage):
 
     def laws(self, states: Array, actions: Array) -> Array:
         """The law of each player's next state, shape (n, S)."""
-        given = self.rules.move(states.copy(), actions.copy(), self._aggregate)
+        given = self.call(self.rules.transition, states, actions)
         self.rules.note_precision("transition", given)
         laws = ordered_array("transition", given, None, self.rules.states)
         expected = len(states), self.rules.states.size
@@ -193,8 +197,8 @@ class TransitionStage(CallbackStage):
     def moves(self, states: Array, actions: Array, noise: Array) -> Array:
         return self.laws(states, actions)
 
-    def moved(self, states: Array, actions: Array, noise: Array) -> Array:
-        return pick(self.laws(states, actions), noise)
+    def landed(self, moves: Array, noise: Array) -> Array:
+        return pick(moves, noise)
 
 
 class TransitionRules(CallbackRules):
@@ -203,53 +207,46 @@ class TransitionRules(CallbackRules):
     move_name = "transition"
     states: FiniteStates
 
-    def __init__(
-        self,
-        states: FiniteStates,
-        actions: Actions,
-        cost: Callback,
-        transition: Callback,
-        interaction: object,
-    ) -> None:
+    def move_by(self, dynamics: object, noise: object, transition: Any) -> None:
+        """Take the arguments of ``ContinuousGame`` that move the players."""
+        if not isinstance(self.actions, BoxActions):
+            raise TypeError("Both spaces are Discrete: write this game as a FiniteGame.")
+        if not callable(transition) or dynamics is not None or noise is not None:
+            raise TypeError("Discrete states need transition(x, a, mu), and no dynamics or noise.")
         check_signature("transition", transition, "x", "a", "mu")
-        super().__init__(states, actions, cost, transition, interaction)
+        self.transition: Callback = transition
 
     def freeze(self, mean_field: Measure) -> TransitionStage:
         return TransitionStage(self, mean_field)
 
     def outcome(self, state: Any, action: Any, mean_field: Measure) -> tuple[float, Measure]:
-        stage, pair = self.freeze(mean_field), (np.array([state]), np.array([action]))
+        stage, states = self.freeze(mean_field), np.array([state])
+        pair = states, stage.substituted(states, np.array([action]))
         return stage.costs(*pair).item(), self.states.law(stage.laws(*pair)[0])
 
 
-def callback_rules(
-    states: States,
-    actions: Actions,
-    cost: object,
-    dynamics: object,
-    noise: Any,
-    transition: object,
-    interaction: object,
-) -> CallbackRules:
-    """The rules that the arguments of ``ContinuousGame`` describe."""
-    if not callable(cost):
-        raise TypeError(f"cost must be a function of (x, a, mu), got {cost!r}.")
-    check_signature("cost", cost, "x", "a", "mu")
-    if isinstance(states, BoxStates):
-        if not callable(dynamics) or transition is not None:
-            raise TypeError("Box states need dynamics(x, a, mu, noise), and no transition.")
-        return DynamicsRules(states, actions, cost, dynamics, noise, interaction)
-    if not (isinstance(states, FiniteStates) and isinstance(actions, BoxActions)):
-        raise TypeError("Both spaces are Discrete: write this game as a FiniteGame.")
-    if not callable(transition) or dynamics is not None or noise is not None:
-        raise TypeError("Discrete states need transition(x, a, mu), and no dynamics or noise.")
-    return TransitionRules(states, actions, cost, transition, interaction)
+def _checked_bounds(given: Any, shape: tuple[int, int]) -> list[Array]:
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise TypeError(f"action_bounds must return a pair (low, high), each of shape {shape}.")
+    ends = []
+    for name, value in zip(("low", "high"), given, strict=True):
+        end = real_array(f"action_bounds' {name}", value)
+        end = end[:, None] if shape[1] == 1 and end.ndim == 1 else end
+        if end.shape not in ((), (1, 1), shape[1:], shape) or np.isnan(end).any():
+            raise ValueError(
+                f"action_bounds returned a {name} of shape {np.shape(value)}, or with NaN; "
+                f"expected a number, or shape {shape} with one row a player."
+            )
+        ends.append(np.broadcast_to(end, shape))
+    return ends
 
 
-def _require_finite(name: str, values: Array, states: Array, actions: Array) -> None:
+def require_finite(name: str, values: Array, states: Array, actions: Array) -> None:
+    """Refuse a callback's result that has NaN or an infinity, and name the first such pair."""
     if not np.isfinite(values).all():
         at = np.argwhere(~np.isfinite(values))[0][0]
         raise ValueError(
             f"{name} is {values[at]} at state {states[at]}, action {actions[at]}. It must be "
-            "finite on the whole of both spaces: narrow them, or use a finite penalty."
+            "finite on the whole of both spaces: narrow them, or use a finite penalty. With "
+            "action_bounds, the cost may be +inf on those bounds."
         )

@@ -1,43 +1,56 @@
 """``ContinuousGame``: states, actions or both are continuous."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from gymnasium.spaces import Box, Discrete
+from gymnasium.spaces import Box, Dict, Discrete
 from numpy.typing import ArrayLike
 
 from mfg_env.definition.actions import actions_of
 from mfg_env.definition.assumptions import Assumptions
-from mfg_env.definition.callback_rules import callback_rules
+from mfg_env.definition.callback_rules import TransitionRules
 from mfg_env.definition.checks import Array, whole_number
+from mfg_env.definition.dynamics_rules import DynamicsRules
 from mfg_env.definition.game import Game
-from mfg_env.definition.interactions import Averages
+from mfg_env.definition.interactions import Averages, Prices
 from mfg_env.definition.measures import MeasureLike
 from mfg_env.definition.spaces import check_space
-from mfg_env.definition.states import states_of
+from mfg_env.definition.state_spaces import check_state_space, states_of
+
+#: By the kind of the states.
+_RULES: dict[str, type[TransitionRules | DynamicsRules]] = {
+    "Discrete": TransitionRules,
+    "Box": DynamicsRules,
+}
 
 
 class ContinuousGame(Game):
     """A stationary mean-field game with a Box of states, a Box of actions, or both.
 
     Callbacks take n players at once. States ``x`` and actions ``a`` have shape (n, d) and (n, m)
-    in a Box, and shape (n,) in a Discrete space. ``mu`` is a ``Measure``. Callbacks draw no random
-    numbers of their own.
+    in a Box, and shape (n,) in a Discrete space. States with named parts are a dict of such arrays.
+    ``mu`` is a ``Measure``. Callbacks draw no random numbers of their own.
 
     Args:
-        state_space: A bounded Box of one to three dimensions, or Discrete.
+        state_space: A bounded Box, Discrete, or a Dict of these.
         action_space: A bounded Box, or Discrete.
         cost: ``cost(x, a, mu)``, finite, shape (n,).
         dynamics: For Box states, ``dynamics(x, a, mu, noise)`` with noise (n, k): the next
-            states (n, d). A state that leaves the box is put on its nearest point.
+            states (n, d). A state that leaves the box is put on its nearest point. With named
+            parts it returns a dict of the Box parts.
         noise: A frozen ``scipy.stats`` distribution, a list of k independent ones, a frozen
             ``multivariate_normal``, or None.
         noise_nodes: The nodes for each coordinate of the noise in the solvers' quadrature.
-        transition: For Discrete states, ``transition(x, a, mu)``: probabilities (n, S).
+        transition: For Discrete states, ``transition(x, a, mu)``: probabilities (n, S). With
+            named parts it returns a dict of those of the Discrete parts.
+        action_bounds: ``action_bounds(x, mu)``: the least and the greatest Box action, each
+            (n, m). The cost may be +inf on them.
+        periodic: For each Box coordinate of the states, whether its ends are joined; or a dict
+            of that by part.
         discount: In (0, 1]; 1.0 means the long-run average cost.
         initial: The law that players and solvers start from; by default uniform, on a Box over
             a lattice of about 4,000 points.
-        interaction: ``Averages``, whose means (k,) callbacks then get in place of ``mu``.
+        interaction: ``Averages`` or ``Prices``, whose (k,) callbacks then get in place of ``mu``.
         assumptions: Proved constants for the convergence theorem, if any.
         labels, action_labels, coordinates: As for ``FiniteGame``, on Discrete spaces.
         name: Shown in output and saved with solutions.
@@ -53,28 +66,31 @@ class ContinuousGame(Game):
 
     def __init__(
         self,
-        state_space: Box | Discrete,
+        state_space: Box | Discrete | Dict,
         action_space: Box | Discrete,
-        cost: Callable[[Array, Array, Any], ArrayLike],
+        cost: Callable[[Any, Array, Any], ArrayLike],
         *,
         discount: float,
-        dynamics: Callable[[Array, Array, Any, Array], ArrayLike] | None = None,
+        dynamics: Callable[[Any, Array, Any, Array], Any] | None = None,
         noise: Any = None,
         noise_nodes: int | None = None,
-        transition: Callable[[Array, Array, Any], ArrayLike] | None = None,
+        transition: Callable[[Any, Array, Any], Any] | None = None,
+        action_bounds: Callable[[Any, Any], tuple[ArrayLike, ArrayLike]] | None = None,
+        periodic: bool | Sequence[bool] | Mapping[str, Any] | None = None,
         initial: MeasureLike | None = None,
-        interaction: Averages | None = None,
+        interaction: Averages | Prices | None = None,
         assumptions: Assumptions | None = None,
         labels: Sequence[object] | None = None,
         action_labels: Sequence[object] | None = None,
         coordinates: ArrayLike | None = None,
         name: str = "game",
     ) -> None:
-        check_space("state_space", state_space)
+        check_state_space(state_space)
         check_space("action_space", action_space)
-        states = states_of(state_space, labels, coordinates)
+        states = states_of(state_space, labels, coordinates, periodic)
         actions = actions_of(action_space, action_labels)
-        rules = callback_rules(states, actions, cost, dynamics, noise, transition, interaction)
+        rules = _RULES[states.kind](states, actions, cost, action_bounds, interaction)
+        rules.move_by(dynamics, noise, transition)
         super().__init__(rules, discount, initial, name)
         if assumptions is not None and not isinstance(assumptions, Assumptions):
             raise TypeError(f"assumptions must be an mfg_env.Assumptions, got {assumptions!r}.")

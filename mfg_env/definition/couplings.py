@@ -7,6 +7,8 @@ players who have not acted yet. It serves to ask which actions are allowed, and 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
+from copy import copy
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,7 +17,7 @@ from mfg_env.definition.actions import Actions
 from mfg_env.definition.callbacks import check_repeatable, check_signature
 from mfg_env.definition.checks import SUM_ROUNDING, Array, is_solution, probabilities, real_array
 from mfg_env.definition.choices import Choice
-from mfg_env.definition.interactions import Averages, StateActionLaw, values_of
+from mfg_env.definition.interactions import Averages, Prices, StateActionLaw, market_of, values_of
 from mfg_env.definition.labelled import ordered_array
 from mfg_env.definition.measures import Field, Measure, with_aggregate
 from mfg_env.definition.states import States
@@ -38,6 +40,15 @@ class Coupling(ABC):
     has_actions: ClassVar[bool] = False
     #: The shape of the aggregate; None if that is the law of states itself.
     shape: tuple[int, ...] | None = None
+    #: The market whose prices the aggregate is, if they are still to be found.
+    market: "ByPrices | None" = None
+
+    @property
+    def kind(self) -> str:
+        """The word for it in refusals and in the manual's tables."""
+        if self.market:
+            return "price"
+        return "action" if self.has_actions else "state"
 
     def __init__(self, states: States, actions: Actions) -> None:
         self.states, self.actions = states, actions
@@ -65,6 +76,23 @@ class Coupling(ABC):
     def field(self, value: Any, start: Measure) -> Measure:
         """Check what a user gave to freeze a game at. ``start`` is the law if that gives none."""
         return self.states.measure(value)
+
+    def statistics(self, states: Array, actions: Array, field: Measure) -> Array:
+        """The numbers (n, k) of n players whose means make up the aggregate, if a few do."""
+        return np.empty((len(states), 0))
+
+    def fingerprint(self, states: Array, actions: Array) -> list[Array]:
+        """Numbers that tell games apart whose callbacks agree at the first aggregate."""
+        return []
+
+    def require_players(self) -> None:
+        """Refuse a game that has no form with N players."""
+        if self.market:
+            raise ValueError(
+                "A price that clears the market has no N-player form, as nothing sets it among N "
+                "players. Hold it fixed: build the game with Prices(..., low=p, high=p), for "
+                "p = solution.aggregate."
+            )
 
 
 class ByLaw(Coupling):
@@ -115,6 +143,9 @@ class ByStateAverages(_ByArray):
     def _mean(self, states: Array, weights: Array, choice: Choice | None) -> Array:
         return np.asarray(weights @ self._values(states, None))
 
+    def statistics(self, states: Array, actions: Array, field: Measure) -> Array:
+        return self._values(states, None)
+
     def field(self, value: Any, start: Measure) -> Measure:
         if isinstance(value, _Chosen) and value.aggregate.shape == self.shape:
             return value
@@ -139,9 +170,7 @@ class _ByActions(_ByArray):
 
     def _mean(self, states: Array, weights: Array, choice: Choice | None) -> Array:
         choice = self.actions.undecided(len(states)) if choice is None else choice
-        rows, columns = np.nonzero(choice.weights)
-        actions = columns if choice.menu is None else choice.menu[rows, columns]
-        return self.of_pairs(states[rows], actions, weights[rows] * choice.weights[rows, columns])
+        return self.of_pairs(*_pairs(states, weights, choice))
 
     def among(self, law: Measure, states: Array, actions: Array, weights: Array) -> Measure:
         return with_aggregate(law, self.of_pairs(states, actions, weights))
@@ -170,6 +199,9 @@ class ByPairAverages(_ByActions):
     def of_pairs(self, states: Array, actions: Array, weights: Array) -> Array:
         return np.asarray(weights @ self.values(states, actions))
 
+    def statistics(self, states: Array, actions: Array, field: Measure) -> Array:
+        return self.values(states, actions)
+
 
 class ByPairLaw(_ByActions):
     """The joint law of finitely many states and actions."""
@@ -188,6 +220,63 @@ class ByPairLaw(_ByActions):
         return Field.of(self.states.measure(law.sum(axis=1)), law)
 
 
+class ByPrices(_ByArray):
+    """Prices, which no law and no policy settles. Without any, the middle of their range stands."""
+
+    def __init__(self, states: States, actions: Actions, prices: Prices) -> None:
+        super().__init__(states, actions)
+        function, self.low, self.high = market_of(prices)
+        check_signature("Prices' function", function, "x", "a", "prices")
+        self.shape, self.middle = self.low.shape, (self.low + self.high) / 2
+        self.market = self if (self.low < self.high).any() else None
+        #: The excess demand (n, k) of n states and actions at some prices.
+        self.excess = _checked(function, states, len(self.low), "Prices' function")
+        trial = (*_trial_pairs(states, actions), self.middle)
+        with np.errstate(all="ignore"), suppress(_NotFinite):  # Bounds may rule these actions out.
+            check_repeatable("Prices' function", self.excess(*trial), self.excess(*trial))
+
+    def _mean(self, states: Array, weights: Array, choice: Choice | None) -> Array:
+        return np.array(self.middle)
+
+    def held_at(self, prices: Array) -> "ByPrices":
+        """The coupling in which these prices are fixed."""
+        held = copy(self)
+        held.low = held.high = held.middle = prices
+        held.market = None
+        return held
+
+    def mean_excess(self, states: Array, weights: Array, choice: Choice, prices: Array) -> Array:
+        """(2, k): the mean excess demand of players with these weights, and its mean size."""
+        *pairs, masses = _pairs(states, weights, choice)
+        excess = self.excess(*pairs, prices)
+        return np.stack([masses @ excess, masses @ np.abs(excess)])
+
+    def statistics(self, states: Array, actions: Array, field: Measure) -> Array:
+        return self.excess(states, actions, self.aggregate(field))
+
+    def fingerprint(self, states: Array, actions: Array) -> list[Array]:
+        return [self.low, self.high, self.excess(states, actions, self.middle)]
+
+    def field(self, value: Any, start: Measure) -> Measure:
+        if isinstance(value, Field) and value.aggregate.shape == self.shape:
+            return with_aggregate(self.states.measure(value), value.aggregate)
+        if not isinstance(value, Measure) and self._has_its_shape(value):
+            return self._given(value, start)
+        if self.market is None:
+            return self.states.measure(value)
+        raise ValueError(
+            "This game depends on its prices, which a law of states does not say. Pass them, of "
+            f"shape {self.shape}, or the mean_field of one of its solutions."
+        )
+
+
+def _pairs(states: Array, weights: Array, choice: Choice) -> tuple[Array, Array, Array]:
+    """Each state with each action that its players take, and the mass of that pair."""
+    rows, columns = np.nonzero(choice.weights)
+    actions = columns if choice.menu is None else choice.menu[rows, columns]
+    return states[rows], actions, weights[rows] * choice.weights[rows, columns]
+
+
 def coupling_of(interaction: object, states: States, actions: Actions) -> Coupling:
     """The coupling that the ``interaction`` of a game on these spaces stands for."""
     if interaction is None:
@@ -196,9 +285,12 @@ def coupling_of(interaction: object, states: States, actions: Actions) -> Coupli
         values = values_of(interaction)
         read = _of_function if callable(values) else _of_table
         return read(values, states, actions)
+    if isinstance(interaction, Prices):
+        return ByPrices(states, actions, interaction)
     if not isinstance(interaction, StateActionLaw):
         raise TypeError(
-            f"interaction must be StateActionLaw(), Averages(...) or None, got {interaction!r}."
+            "interaction must be StateActionLaw(), Averages(...), Prices(...) or None, got "
+            f"{interaction!r}."
         )
     if "Box" in (states.kind, actions.kind):
         raise TypeError("StateActionLaw needs a FiniteGame. Use Averages(lambda x, a: ...).")
@@ -224,12 +316,16 @@ def _of_table(given: Any, states: States, actions: Actions) -> Coupling:
     return ByStateAverages(states, actions, lambda x, a: table[x], table.shape[-1])
 
 
+def _trial_pairs(states: States, actions: Actions) -> tuple[Array, Array]:
+    rng = np.random.default_rng(0)
+    return states.uniform(_TRIAL_PLAYERS, rng), actions.uniform(_TRIAL_PLAYERS, rng)
+
+
 def _of_function(function: Any, states: States, actions: Actions) -> Coupling:
     check_signature("Averages' function", function, "x", "a")
-    rng = np.random.default_rng(0)
-    trial = states.uniform(_TRIAL_PLAYERS, rng), actions.uniform(_TRIAL_PLAYERS, rng)
-    first = _checked(function, None)(*trial)
-    values = _checked(function, first.shape[1])
+    trial = _trial_pairs(states, actions)
+    first = _checked(function, states, None)(*trial)
+    values = _checked(function, states, first.shape[1])
     check_repeatable("Averages' function", first, values(*trial))
     try:  # Only a function that never looks at the actions can do without them.
         ignores_actions = np.array_equal(first, values(trial[0], None))
@@ -240,23 +336,28 @@ def _of_function(function: Any, states: States, actions: Actions) -> Coupling:
     )
 
 
-def _checked(function: Any, k: int | None) -> _Statistics:
-    """A user's function of (x, a), with its results checked."""
+class _NotFinite(ValueError):
+    """A user's function gave NaN or an infinity."""
 
-    def values(states: Array, actions: Any) -> Array:
-        given = function(states.copy(), _UNUSABLE if actions is None else actions.copy())
-        rows = real_array("Averages' function", given)
+
+def _checked(
+    function: Any, domain: States, k: int | None, name: str = "Averages' function"
+) -> Callable[..., Array]:
+    """A user's function of (x, a) and perhaps of prices, with its results checked."""
+
+    def values(states: Array, actions: Any, *prices: Array) -> Array:
+        acts = _UNUSABLE if actions is None else actions.copy()
+        given = function(domain.shown(states), acts, *map(np.array, prices))
+        rows = real_array(name, given)
         rows = rows[:, None] if rows.ndim == 1 else rows
         if rows.ndim != 2 or rows.shape != (len(states), k or rows.shape[1] or 1):
             raise ValueError(
-                f"Averages' function returned shape {np.shape(given)} for {len(states)} players; "
+                f"{name} returned shape {np.shape(given)} for {len(states)} players; "
                 f"expected ({len(states)}, {k or 'k'}), one row a player."
             )
         if not np.isfinite(rows).all():
             at = np.argwhere(~np.isfinite(rows))[0][0]
-            raise ValueError(
-                f"Averages' function is {rows[at]} at state {states[at]}. It must be finite."
-            )
+            raise _NotFinite(f"{name} is {rows[at]} at state {states[at]}. It must be finite.")
         return rows
 
     return values

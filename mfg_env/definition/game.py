@@ -3,7 +3,7 @@
 from copy import copy
 from typing import Any
 
-from gymnasium.spaces import Box, Discrete
+from gymnasium.spaces import Box, Dict, Discrete
 
 from mfg_env.definition.assumptions import Assumptions
 from mfg_env.definition.callbacks import Portable
@@ -17,7 +17,8 @@ class Game(Portable):
     """The base of ``FiniteGame`` and ``ContinuousGame``. Games do not change once made.
 
     Attributes:
-        state_space, action_space: A Gymnasium ``Discrete`` or ``Box`` each.
+        state_space, action_space: A Gymnasium ``Discrete`` or ``Box`` each. States may also be a
+            ``Dict`` of those.
         discount: In (0, 1]; 1.0 means the long-run average cost.
         name: Shown in output and saved with solutions.
         parameters: The keywords that ``make_game`` built the game with.
@@ -31,7 +32,7 @@ class Game(Portable):
     ('wait', 'repair')
     """
 
-    state_space: Discrete | Box
+    state_space: Discrete | Box | Dict
     action_space: Discrete | Box
     discount: float
     name: str

@@ -1,127 +1,130 @@
-"""Regular grids on a box, and the weights that share a point among nearby nodes.
+"""Grids on continuous states, and how a user's ``grid=`` is read."""
 
-Along each axis, a point at t cells from a node gives that node the weight B(t), for the cardinal
-B-spline B of degree 1 or 2 (de Boor, A Practical Guide to Splines). Axes multiply.
-
-    degree 1:  B(t) = 1 − |t|
-    degree 2:  B(t) = 3/4 − t² within half a cell, and (3/2 − |t|)² / 2 beyond
-"""
-
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from math import prod
-from typing import Self
+from typing import Any, TypeAlias
 
 import numpy as np
-from gymnasium.spaces import Box
 
-from mfg_env.definition.checks import Array, whole_number
+from mfg_env.definition.axes import Axis, Levels, Line, Spread, joint, weighted_mean
+from mfg_env.definition.checks import Array, one_of, real_array, whole_number
+from mfg_env.definition.frames import Frame
 from mfg_env.definition.measures import Measure, trusted_measure
 from mfg_env.definition.nodes import Nodes
-from mfg_env.definition.spaces import BoxDomain
+from mfg_env.definition.spaces import BOUND_ROUNDING
 
-#: One number of nodes for all axes, one for each, or None for the default.
-GridSize = int | tuple[int, ...] | list[int] | None
-
+#: A number of nodes or the nodes themselves: for all axes, for each, or by the name of a part.
+#: None is the default. The library also passes on nodes that it has made.
+GridSize: TypeAlias = int | Sequence[Any] | Array | Mapping[str, Any] | Nodes | None
+#: The number of evenly spaced nodes on an axis, or their places.
+Ticks: TypeAlias = int | tuple[float, ...]
 #: A grid's size grows as a power of its dimension; beyond this no useful one fits in memory.
 MAX_DIMENSION = 3
 #: The default nodes on each axis in two and in three dimensions, which solve in under a minute.
-_DEFAULT_COUNTS = (41, 15)
-#: A point this many cells from a node is on it. Rounding would else let a fixed type leak away.
-_ON_A_NODE = 1e-9
-#: The fewest nodes on an axis: the width of a quadratic spline.
-_FEWEST_NODES = 3
-
-
-def grid_shape(grid: GridSize, dimension: int, on_a_line: int) -> tuple[int, ...]:
-    """The checked number of nodes on each axis. ``on_a_line`` is the default in one dimension."""
-    if grid is None:
-        return ((on_a_line, *_DEFAULT_COUNTS)[dimension - 1],) * dimension
-    counts = grid if isinstance(grid, tuple | list) else (grid,) * dimension
-    if len(counts) != dimension:
-        raise ValueError(f"grid must be one number, or one for each of {dimension} axes: {grid}.")
-    return tuple(whole_number("grid", count, _FEWEST_NODES) for count in counts)
+DEFAULT_COUNTS = (41, 15)
+#: The fewest nodes on an axis: the width of the smooth weights.
+FEWEST_NODES = 3
 
 
 @dataclass(frozen=True)
 class Grid(Nodes):
-    """``shape[i]`` equally spaced nodes from ``low[i]`` to ``high[i]``, numbered in C order."""
+    """All combinations of the ``ticks`` of each coordinate, numbered in C order."""
 
-    low: tuple[float, ...]
-    high: tuple[float, ...]
-    shape: tuple[int, ...]
+    frame: Frame
+    ticks: tuple[Ticks, ...]
 
-    @classmethod
-    def on(cls, box: BoxDomain, shape: int | tuple[int, ...]) -> Self:
-        """The grid that spans a Box."""
-        counts = (shape,) * len(box.low) if isinstance(shape, int) else shape
-        return cls(tuple(box.low.tolist()), tuple(box.high.tolist()), counts)
+    @cached_property
+    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return tuple(one if isinstance(one, int) else len(one) for one in self.ticks)
 
     def __len__(self) -> int:
         return prod(self.shape)
 
     @cached_property
-    def spacing(self) -> Array:
-        """The distance between neighbours along each axis."""
-        step: Array = np.subtract(self.high, self.low) / np.subtract(self.shape, 1)
-        return step
+    def axes(self) -> tuple[Axis, ...]:
+        return tuple(map(self._axis, range(len(self.ticks))))
+
+    def _axis(self, index: int) -> Axis:
+        frame, ticks = self.frame, self.ticks[index]
+        if frame.whole[index]:
+            return Levels(self.shape[index])
+        around = frame.periodic[index]
+        if isinstance(ticks, int):
+            places = np.linspace(frame.low[index], frame.high[index], ticks, endpoint=not around)
+        else:
+            places = np.array(ticks)
+        return Line(places, frame.width[index] if around else None)
+
+    @cached_property
+    def lines(self) -> dict[int, Line]:
+        """The axes of the continuous coordinates, by their numbers."""
+        return {index: axis for index, axis in enumerate(self.axes) if isinstance(axis, Line)}
+
+    def with_ticks(self, ticks: Mapping[int, Array]) -> "Grid":
+        """The grid with other nodes on some axes."""
+        each = enumerate(self.ticks)
+        chosen = (tuple(ticks[index].tolist()) if index in ticks else old for index, old in each)
+        return Grid(self.frame, tuple(chosen))
+
+    def resized(self, factor: float) -> "Grid":
+        """The grid with ``factor`` times the cells on each continuous axis, laid out alike."""
+        ticks = list(self.ticks)
+        for index, line in self.lines.items():
+            walls = line.period is None
+            cells = len(line.ticks) - walls
+            count = max(round(factor * cells) + walls, FEWEST_NODES)
+            edges = np.append(line.ticks, [] if walls else self.frame.high[index])
+            places = np.interp(
+                np.linspace(0, cells, count, endpoint=walls), range(cells + 1), edges
+            )
+            ticks[index] = count if isinstance(ticks[index], int) else tuple(places.tolist())
+        return Grid(self.frame, tuple(ticks))
 
     @cached_property
     def points(self) -> Array:
-        axes = [np.linspace(*axis) for axis in zip(self.low, self.high, self.shape, strict=True)]
-        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(len(self), -1)
+        columns = np.meshgrid(*(axis.ticks for axis in self.axes), indexing="ij")
+        return np.stack(columns, axis=-1).reshape(len(self), -1)
+
+    @cached_property
+    def volumes(self) -> Array:
+        return np.asarray(reduce(np.multiply.outer, [axis.volumes for axis in self.axes]).ravel())
 
     @property
     def states(self) -> Array:
         return self.points
 
     @property
-    def space(self) -> Box:
-        return Box(np.array(self.low), np.array(self.high), dtype=np.float64)
+    def space(self) -> Any:
+        return self.frame.space()
 
-    def _position(self, points: Array) -> Array:
-        """Points in units of nodes, shape (d, n), held inside the grid."""
-        position: Array = np.array(points.T, order="C")
-        for axis, row in enumerate(position):
-            row -= self.low[axis]
-            row /= self.spacing[axis]
-            row.clip(0, self.shape[axis] - 1, out=row)
-        return position
+    def spreads(self, states: Array, smooth: bool = False) -> list[Spread]:
+        """The weights that share out n states (n, d) along each axis."""
+        each = zip(self.axes, states.T, strict=True)
+        return [axis.smooth(values) if smooth else axis.linear(values) for axis, values in each]
 
-    def stencil(
-        self, states: Array, order: int = 1, still: Array | None = None
-    ) -> tuple[Array, Array]:
-        """Nodes and weights, each (n, (order + 1)^d), that share out each of ``states`` (n, d).
+    def stencil(self, states: Array) -> tuple[Array, Array]:
+        return joint(self.spreads(states), self.shape)
 
-        Order 1 is multilinear and keeps a point that lies on a node there. Order 2 uses quadratic
-        B-splines, whose weights have a continuous derivative in the point. Both keep the mean,
-        except for order 2 within half a cell of the edge. Where ``still`` (n, d) is true, a
-        coordinate lies on a node and stays there under order 2 as well.
-        """
-        n = len(states)
-        nodes, weights = np.zeros((1, n), dtype=np.intp), np.ones((1, n))
-        positions = self._position(states)
-        for axis, (position, count) in enumerate(zip(positions, self.shape, strict=True)):
-            near, share = _SPLINES[order](position, count)
-            if still is not None:
-                share[:, still[:, axis]] = share[:, still[:, axis]] > 0.5
-            width = len(nodes) * len(near)
-            nodes = (nodes[:, None] * count + near).reshape(width, n)
-            weights = (weights[:, None] * share).reshape(width, n)
-        return nodes.T, weights.T
+    def smooth_rows(self, table: Array, states: Array) -> Array:
+        near, shares = joint(self.spreads(states, smooth=True), self.shape)
+        terms = (share[:, None] * table[at] for at, share in zip(near.T, shares.T, strict=True))
+        return np.asarray(sum(terms))
 
-    def interpolate(self, values: Array, states: Array, order: int = 1) -> Array:
-        """Average ``values`` (one a node) with the weights of ``stencil``, without forming them."""
-        from scipy.ndimage import map_coordinates
+    def sharpened(self, table: Array) -> Array:
+        """The table (S, k) whose ``smooth_rows`` are this one's values, if those are quadratic."""
+        values = table.reshape(*self.shape, -1)
+        for axis, line in self.lines.items():
+            blur = line.blur(line.ticks, smooth=True).reshape(-1, *[1] * (values.ndim - axis - 1))
+            values = values - blur / 2 * line.curvature(values, axis)
+        return values.reshape(table.shape)
 
-        result: Array = map_coordinates(
-            values.reshape(self.shape),
-            self._position(states),
-            order=order,
-            mode="nearest",
-            prefilter=False,
-        )
-        return result
+    def interpolate(self, values: Array, states: Array) -> Array:
+        return weighted_mean(self.spreads(states), values.reshape(self.shape))
+
+    def measure(self, weights: Array) -> Measure:
+        return trusted_measure(self.points, weights, self.frame, on_grid=True)
 
     def project(self, measure: Measure) -> Array:
         if measure.points.shape == self.points.shape and (measure.points == self.points).all():
@@ -133,20 +136,106 @@ class Grid(Nodes):
         return self.project(trusted_measure(states, np.full(len(states), 1 / len(states))))
 
 
-def _linear(position: Array, count: int) -> tuple[Array, Array]:
-    nearest = np.rint(position)
-    position = np.where(np.abs(position - nearest) < _ON_A_NODE, nearest, position)
-    first = np.minimum(position.astype(np.intp), count - 2)
-    t = position - first
-    return first + np.array([[0], [1]]), np.stack([1 - t, t])
+def even_grid(frame: Frame, count: int) -> Grid:
+    """``count`` evenly spaced nodes on each continuous axis."""
+    each = zip(frame.high, frame.whole, strict=True)
+    return Grid(frame, tuple(int(high) + 1 if whole else count for high, whole in each))
 
 
-def _quadratic(position: Array, count: int) -> tuple[Array, Array]:
-    middle = (position + 0.5).astype(np.intp)
-    t = position - middle
-    near = (middle + np.array([[-1], [0], [1]])).clip(0, count - 1)
-    return near, np.stack([(0.5 - t) ** 2 / 2, 0.75 - t**2, (0.5 + t) ** 2 / 2])
+def usual_count(frame: Frame, counts: tuple[int, ...]) -> int:
+    """The entry for this many continuous coordinates, among those for 1, 2 and 3."""
+    dimension = len(frame.continuous)
+    if dimension > MAX_DIMENSION:
+        raise ValueError(
+            f"This needs a grid, and the states have {dimension} continuous dimensions where a "
+            f"grid takes at most {MAX_DIMENSION}. Environments, simulate and sampled Nash gaps "
+            "need none."
+        )
+    return counts[max(dimension, 1) - 1]
 
 
-#: By degree: the nodes near each position on one axis, and their weights, each (degree + 1, n).
-_SPLINES = {1: _linear, 2: _quadratic}
+def grid_of(frame: Frame, given: GridSize, on_a_line: int) -> Grid:
+    """The grid that a user asked for. ``on_a_line`` is the default count in one dimension."""
+    usual = even_grid(frame, usual_count(frame, (on_a_line, *DEFAULT_COUNTS)))
+    if isinstance(given, Grid):
+        return _carried_over(given, usual)
+    ticks = list(usual.ticks)
+    for axis, value in _by_axis(frame, given).items():
+        ticks[axis] = _checked_ticks(frame, axis, value)
+    return Grid(frame, tuple(ticks))
+
+
+def _carried_over(grid: Grid, usual: Grid) -> Grid:
+    """A solution's grid; or as many nodes, if that solution was for other states."""
+    if len(grid.shape) != len(usual.shape):
+        raise ValueError(f"A grid of shape {grid.shape} does not fit these states.")
+    own, frame = grid.frame, usual.frame
+    alike = own.periodic == frame.periodic and own.whole == frame.whole
+    slack = BOUND_ROUNDING * frame.width
+    apart = np.abs(np.subtract([own.low, own.high], [frame.low, frame.high]))
+    if alike and (apart <= slack).all():
+        return Grid(frame, grid.ticks)
+    return grid_of(frame, grid.shape, 0)
+
+
+def _by_axis(frame: Frame, given: Any) -> dict[int, Any]:
+    """What was asked for on each axis that was spoken of."""
+    everything, continuous = range(len(frame.low)), frame.continuous.tolist()
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        is_one_each = np.iterable(given) and len([*given]) == len(everything)
+        return _one_each(given, everything if is_one_each else continuous)
+    if not frame.names:
+        raise TypeError("grid can be a dict only if the states have named parts. Give a tuple.")
+    asked: dict[int, Any] = {}
+    for name, value in given.items():
+        asked |= _one_each(
+            value, everything[frame.columns(one_of("part in grid", name, frame.parts))]
+        )
+    return asked
+
+
+def _one_each(given: Any, axes: Sequence[int]) -> dict[int, Any]:
+    """One count or one array of nodes for all of these axes, or a sequence with one for each."""
+    if not np.iterable(given) or isinstance(given, str):
+        return dict.fromkeys(axes, given)
+    entries = list(given)
+    are_numbers = not any(map(np.iterable, entries))
+    are_whole = all(isinstance(entry, int | np.integer) for entry in entries)
+    are_counts = are_whole and min(entries, default=0) > 0
+    if are_numbers and not are_counts and len(entries) >= FEWEST_NODES:
+        return dict.fromkeys(axes, given)
+    if len(entries) != len(axes):
+        raise ValueError(
+            f"grid must be one number, or one for each of {len(axes)} axes: {given}. To give the "
+            "nodes themselves, give them as floats."
+        )
+    return dict(zip(axes, entries, strict=True))
+
+
+def _checked_ticks(frame: Frame, axis: int, value: Any) -> Ticks:
+    name, low, high = frame.label(axis), frame.low[axis], frame.high[axis]
+    if frame.whole[axis]:
+        if np.iterable(value) or value != high + 1:
+            raise ValueError(
+                f"{name} is Discrete, so its values are its nodes. Leave it out of grid."
+            )
+        return int(high) + 1
+    if not np.iterable(value) or isinstance(value, str):
+        return whole_number("grid", value, FEWEST_NODES)
+    nodes = real_array(f"grid for {name}", value)
+    if nodes.ndim != 1 or len(nodes) < FEWEST_NODES or not (np.diff(nodes) > 0).all():
+        raise ValueError(
+            f"The nodes of {name} must be {FEWEST_NODES} or more numbers that rise strictly."
+        )
+    slack, around = BOUND_ROUNDING * (high - low), frame.periodic[axis]
+    ends_well = nodes[-1] < high - slack if around else abs(nodes[-1] - high) <= slack
+    if abs(nodes[0] - low) > slack or not ends_well:
+        end = f"stay below {high:g}, which is the same place" if around else f"end at {high:g}"
+        raise ValueError(
+            f"The nodes of {name} run from {nodes[0]:g} to {nodes[-1]:g}. They must start at "
+            f"{low:g} and {end}. Change them, or the bounds of state_space."
+        )
+    inner = nodes[1:] if around else nodes[1:-1]
+    return (low, *inner[(inner > low) & (inner < high)].tolist(), *[high] * (not around))

@@ -5,13 +5,15 @@
 (Peyré and Cuturi, Computational Optimal Transport, chapter 2).
 """
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from mfg_env.definition.checks import Array, probabilities, real_array, require_memory
+from mfg_env.definition.frames import Frame
 from mfg_env.definition.labelled import axis_labels
 
 #: A measure on up to this many points prints its weights.
@@ -22,6 +24,9 @@ _BYTES_AN_ARC = 48.0
 
 class Measure:
     """A law of states. ``np.asarray(measure)`` and ``measure[i]`` give its weights.
+
+    On states with named parts, the columns of ``points`` are the parts in the order of their Dict,
+    and ``measure["name"]`` is the law of one part.
 
     Args:
         points: Where the mass lies, (n, d), or (n,) on a line.
@@ -34,6 +39,9 @@ class Measure:
 
     points: Array
     weights: Array
+    _frame: Frame | None = None
+    #: Whether the points are the nodes of a grid, and so stand for the states around them.
+    _on_grid = False
 
     def __init__(self, points: ArrayLike, weights: ArrayLike | None = None) -> None:
         located = real_array("points", points)
@@ -71,6 +79,35 @@ class Measure:
         variance: Array = self.weights @ (self.points - self._mean) ** 2
         return variance
 
+    def density(self, x: Any, *, bandwidth: ArrayLike | None = None) -> Array:
+        """The density at n continuous states, shape (n,). Discrete parts count with their mass.
+
+        Args:
+            x: (n, d), (n,) on a line, or a dict of named parts.
+            bandwidth: The standard deviation of a Gaussian that smooths the law: one, or one a
+                coordinate. By default a law on a grid is not smoothed, and that of N players
+                over an eighth of the states' width, divided by N^(1 / (d + 4)).
+
+        >>> Measure([0.0]).density([0.0, 1.0], bandwidth=1.0).round(1)
+        array([0.4, 0.2])
+        """
+        from mfg_env.definition.densities import density_of
+
+        key = None if bandwidth is None else real_array("bandwidth", bandwidth).tobytes()
+        if key not in self._densities:
+            self._densities[key] = density_of(self, self._frame, self._on_grid, bandwidth)
+        grid, values = self._densities[key]
+        rows = grid.frame.rows("x", x) if isinstance(x, Mapping) else real_array("x", x)
+        dimension = self.points.shape[1]
+        rows = rows.reshape(-1, 1) if dimension == 1 and rows.ndim < 2 else rows
+        if rows.ndim != 2 or rows.shape[1] != dimension or not np.isfinite(rows).all():
+            raise ValueError(f"x must be finite, with shape (n, {dimension}); got {rows.shape}.")
+        return np.asarray(grid.interpolate(values, rows) * grid.frame.covers(rows))
+
+    @cached_property
+    def _densities(self) -> dict[bytes | None, Any]:
+        return {}
+
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.weights, dtype=dtype, copy=copy is not False)
 
@@ -78,7 +115,14 @@ class Measure:
         return len(self.weights)
 
     def __getitem__(self, index: Any) -> Any:
-        return self.weights[index]
+        if not isinstance(index, str):
+            return self.weights[index]
+        if self._frame is None or not self._frame.names:
+            raise TypeError(f"This law has no named parts, and so none called {index!r}.")
+        columns = self._frame.columns(index)
+        points, places = np.unique(self.points[:, columns], axis=0, return_inverse=True)
+        weights = np.bincount(places.ravel(), self.weights)
+        return trusted_measure(points, weights, self._frame.only(columns), self._on_grid)
 
     def __repr__(self) -> str:
         if len(self) <= _PRINTED_POINTS:
@@ -88,6 +132,7 @@ class Measure:
 
 #: On finitely many states, a law may be given as its weights.
 MeasureLike = Measure | ArrayLike
+MeasureT = TypeVar("MeasureT", bound=Measure)
 
 
 class PointCloud(Measure):
@@ -107,19 +152,15 @@ class Field(Measure):
 
     @classmethod
     def of(cls, law: Measure, aggregate: Array) -> Self:
-        field = cls.__new__(cls)
-        field.points, field.weights, field.aggregate = (
-            law.points,
-            law.weights,
-            _read_only(aggregate),
-        )
+        field = recast(law, cls)
+        field.aggregate = _read_only(aggregate)
         return field
 
 
 def with_aggregate(law: Measure, aggregate: Array | None) -> Measure:
     """The law as a ``Field``, or without an aggregate as a bare ``Measure``."""
     if aggregate is None:
-        return trusted_measure(law.points, law.weights)
+        return recast(law, Measure)
     return Field.of(law, aggregate)
 
 
@@ -149,10 +190,26 @@ def _read_only(array: Array) -> Array:
     return view
 
 
-def trusted_measure(points: Array, weights: Array, kind: type[Measure] = Measure) -> Measure:
+def recast(law: Measure, kind: type[MeasureT], frame: Frame | None = None) -> MeasureT:
+    """The same law as a new object of some class, and in ``frame`` if one is given."""
+    other = kind.__new__(kind)
+    other.points, other.weights, other._on_grid = law.points, law.weights, law._on_grid
+    other._frame = frame or law._frame
+    return other
+
+
+def reweighted(law: Measure, weights: Array) -> Measure:
+    """The law with other weights on the same points, which are not checked."""
+    return trusted_measure(law.points, weights, law._frame, law._on_grid)
+
+
+def trusted_measure(
+    points: Array, weights: Array, frame: Frame | None = None, on_grid: bool = False
+) -> Measure:
     """Wrap arrays that the library made itself, without checks or copies."""
-    measure = kind.__new__(kind)
+    measure = Measure.__new__(Measure)
     measure.points, measure.weights = _read_only(points), _read_only(weights)
+    measure._frame, measure._on_grid = frame, on_grid
     return measure
 
 
@@ -168,18 +225,24 @@ def total_variation(first: Array, second: Array) -> float:
     return float(np.abs(first - second).sum() / 2)
 
 
-def wasserstein(first: Measure, second: Measure) -> float:
-    """Exact W1 under the Euclidean metric.
+def wasserstein(first: Measure, second: Measure, frame: Frame | None = None) -> float:
+    """Exact W1 under the Euclidean metric, around the periodic coordinates of ``frame``.
 
-    On a line it is the area between the distribution functions. Beyond, POT's network simplex
-    solves the transport problem, after mass that the measures share has been cancelled.
+    On a line it is the area between the distribution functions, and on a circle the least such
+    area when one of them is shifted. Beyond, POT's network simplex solves the transport problem,
+    after mass that the measures share has been cancelled.
     """
     points = np.concatenate([first.points, second.points])
     excess = np.concatenate([first.weights, -second.weights])
+    around = frame if frame is not None and any(frame.periodic) else None
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0], kind="stable")
-        return float(np.abs(excess[order].cumsum()[:-1]) @ np.diff(points[order, 0]))
-
+        surplus, lengths = excess[order].cumsum(), np.diff(points[order, 0])
+        if around is None:
+            return float(np.abs(surplus[:-1]) @ lengths)
+        lengths = np.append(lengths, max(around.width[0] - lengths.sum(), 0))
+        median = np.quantile(surplus, 0.5, weights=lengths, method="inverted_cdf")
+        return float(np.abs(surplus - median) @ lengths)
     points, inverse = np.unique(points, axis=0, return_inverse=True)
     excess = np.bincount(inverse.ravel(), excess)
     source, sink = excess > 0, excess < 0
@@ -195,5 +258,8 @@ def wasserstein(first: Measure, second: Measure) -> float:
 
     moved = excess[source].sum()
     supply, demand = excess[source] / moved, excess[sink] / excess[sink].sum()
-    distances = cdist(points[source], points[sink])
+    if around is None:
+        distances = cdist(points[source], points[sink])
+    else:
+        distances = np.linalg.norm(around.shortest(points[source, None] - points[sink]), axis=2)
     return float(moved * ot.emd2(supply, demand, distances, numItermax=np.iinfo(np.int32).max))

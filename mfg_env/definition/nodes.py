@@ -55,6 +55,19 @@ class Nodes(ABC):
         nodes, shares = self.stencil(states)
         return np.asarray(np.einsum("nj,nj...->n...", shares, table[nodes]))
 
+    def smooth_rows(self, table: Array, states: Array) -> Array:
+        """``rows`` of a table (S, k), with a continuous derivative between nodes."""
+        return self.rows(table, states)
+
+    @property
+    def volumes(self) -> Array:
+        """How much of the states each node stands for."""
+        return np.ones(len(self))
+
+    def uniform_weights(self) -> Array:
+        """The uniform law of states."""
+        return np.asarray(self.volumes / self.volumes.sum())
+
     def measure(self, weights: Array) -> Measure:
         """The law with these weights on the nodes."""
         return trusted_measure(self.points, weights)

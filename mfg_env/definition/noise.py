@@ -4,6 +4,8 @@ E f(ε) ≈ Σ wᵢ f(εᵢ), with one rule for each independent coordinate and 
 rules are Gaussian quadratures (Golub and Welsch, 1969), of the whole law or of its strata.
 """
 
+from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import reduce
 from typing import Any
 
@@ -60,18 +62,45 @@ class Noise:
         columns = [one.quantiles(uniform[:, axis]) for axis, one in enumerate(self._marginals)]
         return self._mix(np.reshape(columns, (self.dimension, len(uniform))).T)
 
-    def quadrature(self, count: int) -> tuple[Array, Array]:
-        """Nodes (n, k) and positive weights (n,), with about ``count`` nodes a coordinate."""
+    @property
+    def continuous(self) -> list[int]:
+        """The independent coordinates that a quadrature does not sum exactly."""
+        return [axis for axis, one in enumerate(self._marginals) if one.atoms(_FEW_VALUES) is None]
+
+    def along(self, axis: int, levels: Array) -> Array:
+        """What one independent coordinate at these quantiles (n,) adds to the noise, (n, k)."""
+        values = self._marginals[axis].quantiles(levels)[:, None]
+        directions = np.eye(self.dimension) if self._mixing is None else self._mixing
+        return np.asarray(values * directions[axis])
+
+    def without(self, axis: int) -> "Noise":
+        """The noise in which one independent coordinate is 0."""
+        from scipy.stats import randint
+
+        other = copy(self)
+        other._marginals = self._marginals.copy()
+        other._marginals[axis : axis + 1] = marginals_of(randint(0, 1))
+        return other
+
+    def quadrature(
+        self, count: int, cuts: Mapping[int, Sequence[float]] | None = None
+    ) -> tuple[Array, Array]:
+        """Nodes (n, k) and positive weights (n,), with about ``count`` nodes a coordinate.
+
+        ``cuts`` has, for some coordinates, the quantile levels at which the integrand jumps.
+        """
         if not self._marginals:
             return np.empty((1, 0)), np.ones(1)
-        nodes, weights = zip(*(_rule(one, count) for one in self._marginals), strict=True)
+        each = enumerate(self._marginals)
+        rules = [_rule(one, count, (cuts or {}).get(axis, ())) for axis, one in each]
+        nodes, weights = zip(*rules, strict=True)
         lattice = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, self.dimension)
         mass = reduce(np.multiply.outer, weights).ravel()
         kept = mass > TAIL
         return self._mix(lattice[kept]), mass[kept] / mass[kept].sum()
 
 
-def _rule(law: Marginal, count: int) -> tuple[Array, Array]:
+def _rule(law: Marginal, count: int, cuts: Sequence[float]) -> tuple[Array, Array]:
     """A quadrature rule for one coordinate.
 
     Discrete laws are summed exactly and few normal nodes are Gauss-Hermite. Otherwise the law is
@@ -82,20 +111,22 @@ def _rule(law: Marginal, count: int) -> tuple[Array, Array]:
     if atoms is not None:
         values, weights = atoms
         return values[weights > TAIL], weights[weights > TAIL]
-    if law.normal and count < _HERMITE_NODES:
+    if law.normal and count < _HERMITE_NODES and not cuts:
         mean, deviation = law.normal
         values, weights = np.polynomial.hermite_e.hermegauss(count)
         return mean + deviation * values, weights / weights.sum()
-    return _stratified_rule(law, max(count // 2, 1))
+    return _stratified_rule(law, np.union1d(np.linspace(0, 1, max(count // 2, 1) + 1), cuts))
 
 
-def _stratified_rule(law: Marginal, strata: int) -> tuple[Array, Array]:
+def _stratified_rule(law: Marginal, edges: Array) -> tuple[Array, Array]:
     levels, mass = np.polynomial.legendre.leggauss(_STRATUM_NODES)
-    fine = law.quantiles((np.arange(strata)[:, None] + (levels + 1) / 2) / strata)
+    shares = np.diff(edges)
+    edges, shares = edges[:-1][shares > TAIL], shares[shares > TAIL]
+    fine = law.quantiles(edges[:, None] + shares[:, None] * (levels + 1) / 2)
     mean = fine @ mass / 2
     spread = np.sqrt((fine - mean[:, None]) ** 2 @ mass / 2)
     skew = (fine - mean[:, None]) ** 3 @ mass / 2 / np.maximum(spread, _NO_SPREAD) ** 3
     upper = skew / 2 + np.sqrt(1 + skew**2 / 4)
     values = np.concatenate([mean - spread / upper, mean + spread * upper])
-    odds = np.concatenate([upper**2, np.ones(strata)])
-    return values, odds / np.tile(1 + upper**2, 2) / strata
+    odds = np.concatenate([upper**2, np.ones(len(shares))])
+    return values, odds * np.tile(shares / (1 + upper**2), 2)

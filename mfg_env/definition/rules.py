@@ -1,15 +1,17 @@
 """The inside of a game: how players pay and move. ``Game`` is its public face."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, TypeVar, cast
+from copy import copy
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
 from mfg_env.definition.actions import Actions
+from mfg_env.definition.bounds import Bounds
 from mfg_env.definition.callbacks import Portable
 from mfg_env.definition.checks import DOUBLE, Array, rounding_unit
 from mfg_env.definition.choices import Choice
-from mfg_env.definition.couplings import coupling_of
+from mfg_env.definition.couplings import Coupling, coupling_of
 from mfg_env.definition.measures import Measure
 from mfg_env.definition.states import States
 
@@ -24,7 +26,7 @@ class Move(NamedTuple):
 
     states: Array
     costs: Array
-    #: Which players asked for a forbidden action; None if no action is forbidden.
+    #: Which players asked for a forbidden action; None if the game forbids none.
     replaced: Array | None = None
 
 
@@ -52,7 +54,9 @@ class Stage(ABC):
     ) -> tuple[Any, Any, float, bool]:
         """One player's next state, its observation, its cost, and ``Move.replaced``."""
         move = self.step(np.array([state]), np.array([action]), self.rules.noise(1, rng))
-        return move.states[0], self.rules.states.typed(move.states)[0], move.costs.item(), False
+        observation = self.rules.states.observations(move.states)[0]
+        replaced = move.replaced is not None and move.replaced.item()
+        return move.states[0], observation, move.costs.item(), replaced
 
     def masks_at(self, states: Array) -> Array:
         """Which Discrete actions each of n players may take, (n, A)."""
@@ -64,6 +68,14 @@ class Stage(ABC):
 
     def substituted(self, states: Array, actions: Array) -> Array:
         """The actions of n players, with a substitute for each that is forbidden."""
+        return actions
+
+    def bounds(self, states: Array) -> Bounds:
+        """The Box actions that are open in n states."""
+        raise TypeError("Only Box actions have bounds.")
+
+    def stretched(self, states: Array, actions: Array) -> Array:
+        """Box actions that lie in each player's bounds as the given ones lie in the Box."""
         return actions
 
     def as_played(self, choice: Choice) -> Choice:
@@ -83,6 +95,8 @@ class Rules(Portable, ABC):
     noise_dimension = 1
     #: How many players to step at a time; None for all, since a callback may be slow to start.
     players_at_once: int | None = None
+    #: Whether Box actions have bounds that depend on the state.
+    bounded = False
 
     def __init__(self, states: States, actions: Actions, interaction: object) -> None:
         self.states, self.actions = states, actions
@@ -94,6 +108,12 @@ class Rules(Portable, ABC):
         """Pass on what the callback for "cost" or "transition" returned, noting its type."""
         self.precision[name] = max(self.precision[name], rounding_unit(result))
         return result
+
+    def with_coupling(self, coupling: Coupling) -> Self:
+        """A copy whose callbacks get another aggregate."""
+        other = copy(self)
+        other.coupling = coupling
+        return other
 
     @abstractmethod
     def freeze(self, mean_field: Measure) -> Stage:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from gymnasium.spaces import Box, Discrete
+from gymnasium.spaces import Box, Dict, Discrete
 
 from mfg_env.definition.checks import Array, require_unmasked
 
@@ -212,6 +212,9 @@ def check_space(name: str, space: object) -> None:
 
 def same_space(first: Any, second: Any) -> bool:
     """Whether two spaces hold the same values. The dtype of a Box does not count."""
+    if isinstance(first, Dict) and isinstance(second, Dict):
+        same_names = set(first) == set(second)
+        return same_names and all(same_space(first[name], second[name]) for name in first)
     if not (isinstance(first, Box) and isinstance(second, Box)):
         return bool(first == second)
     one, other = (np.stack([box.low, box.high]).astype(float) for box in (first, second))

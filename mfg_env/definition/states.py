@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from mfg_env.definition.actions import Actions
 from mfg_env.definition.checks import Array, is_solution, probabilities
-from mfg_env.definition.grids import MAX_DIMENSION, Grid, GridSize, grid_shape
+from mfg_env.definition.frames import Frame
+from mfg_env.definition.grids import GridSize
 from mfg_env.definition.labelled import ordered_array
 from mfg_env.definition.measures import (
     Measure,
     MeasureLike,
-    PointCloud,
     draw_atoms,
     total_variation,
     trusted_measure,
@@ -24,10 +24,7 @@ from mfg_env.definition.measures import (
 )
 from mfg_env.definition.nodes import AllStates, Nodes
 from mfg_env.definition.sampling import apportioned
-from mfg_env.definition.spaces import BoxDomain, Domain, FiniteDomain, checked_labels
-
-#: Nodes on each axis, by dimension, of the lattice of about 4,000 points that stands for "uniform".
-_UNIFORM_LATTICE = (4001, 63, 16)
+from mfg_env.definition.spaces import Domain, FiniteDomain, checked_labels
 
 
 class Cohort(NamedTuple):
@@ -49,6 +46,20 @@ class States(Domain):
     dimension: int
     #: The populations that the states were joined from, if any.
     types: tuple["Type", ...] = ()
+    #: The coordinates of continuous states.
+    frame: Frame | None = None
+    #: The length of a row of ``encode``.
+    encoded_size: int
+    #: How many numbers hold one player's state.
+    numbers = 1
+    #: Whether tables can be had, which takes few enough dimensions.
+    has_nodes = True
+    #: Whether users see a state as a dict of named parts.
+    has_parts = False
+
+    def shown(self, states: Array) -> Any:
+        """States as a user's function gets them, and may change them."""
+        return states.copy()
 
     def measure(self, value: MeasureLike, name: str = "mean_field") -> Measure:
         """Check a law of states that a user gave."""
@@ -123,7 +134,7 @@ class States(Domain):
 
     @abstractmethod
     def encode(self, states: Array) -> Array:
-        """A row of ``size`` numbers for each state: one-hot, or its coordinates."""
+        """A row of numbers for each state: one-hot, or its coordinates."""
 
     @abstractmethod
     def decode(self, rows: Array) -> Array:
@@ -144,7 +155,7 @@ class States(Domain):
     @property
     @abstractmethod
     def summary_space(self) -> Box:
-        """Where summaries lie. Its first ``size`` entries also bound ``encode``."""
+        """Where summaries lie. Its first entries also bound ``encode``."""
 
     # What is recorded of a population.
 
@@ -183,7 +194,7 @@ class FiniteStates(FiniteDomain, States):
         indices = np.arange(self.size, dtype=float)[:, None]
         #: Where the states lie: at their coordinates, or else at their indices.
         self.points = indices if coordinates is None else coordinates
-        self.dimension = self.points.shape[1]
+        self.dimension, self.encoded_size = self.points.shape[1], self.size
 
     def draw(self, law: Measure, n: int, rng: np.random.Generator) -> Array:
         return draw_atoms(law, n, rng)
@@ -235,7 +246,7 @@ class FiniteStates(FiniteDomain, States):
         return float(np.linalg.norm(np.ptp(self.points, axis=0))) if self.located else 1.0
 
     def nodes(self, grid: GridSize = None, on_a_line: int = 0) -> AllStates:
-        if grid is not None:
+        if not (grid is None or isinstance(grid, AllStates)):
             raise ValueError("grid is for continuous states, and this game has none. Leave it out.")
         return AllStates(self.points)
 
@@ -333,124 +344,6 @@ class TypedStates(FiniteStates):
                 weights[one.span] = law.weights[one.span] / share
                 cohorts.append(Cohort(one.name, int(size), self.law(weights)))
         return cohorts
-
-
-class BoxStates(BoxDomain, States):
-    """The points of a box, under the Euclidean distance."""
-
-    def __init__(self, space: Box) -> None:
-        super().__init__(space)
-        self.dimension = self.size
-
-    def _checked_measure(self, value: MeasureLike, name: str) -> Measure:
-        if not isinstance(value, Measure):
-            raise TypeError(
-                f"{name} must be a Measure on a game with continuous states, got "
-                f"{type(value).__name__}. Use mfg_env.Measure(points, weights)."
-            )
-        if value.points.shape[1] != self.size:
-            raise ValueError(
-                f"{name} has points of dimension {value.points.shape[1]}, "
-                f"and the game's states have dimension {self.size}."
-            )
-        inside = self.contains(value.points)
-        if not inside.all():
-            raise ValueError(
-                f"{name} has the point {value.points[inside.argmin()]} outside the state space "
-                f"{self.space}. Move it inside, or widen the box."
-            )
-        return value
-
-    def for_callbacks(self, law: Measure) -> Measure:
-        return trusted_measure(law.points, law.weights, PointCloud)
-
-    def uniform_law(self) -> Measure:
-        return Measure(self.coarse_nodes(_UNIFORM_LATTICE).points)
-
-    def empirical(self, states: Array) -> Measure:
-        return trusted_measure(states, np.full(len(states), 1 / len(states)))
-
-    def atoms(self, law: Measure) -> Array:
-        return law.points
-
-    def draw(self, law: Measure, n: int, rng: np.random.Generator) -> Array:
-        return np.asarray(law.points[draw_atoms(law, n, rng)])
-
-    def distance(self, first: Measure, second: Measure) -> float:
-        return wasserstein(first, second)
-
-    @property
-    def diameter(self) -> float:
-        return float(np.linalg.norm(self.high - self.low))
-
-    def _gridded_dimension(self) -> int:
-        if self.size > MAX_DIMENSION:
-            raise ValueError(
-                f"state_space has {self.size} dimensions; at most {MAX_DIMENSION} are supported."
-            )
-        return self.size
-
-    def nodes(self, grid: GridSize, on_a_line: int = 0) -> Grid:
-        return Grid.on(self, grid_shape(grid, self._gridded_dimension(), on_a_line))
-
-    def coarse_nodes(self, counts: tuple[int, ...]) -> Grid:
-        return Grid.on(self, counts[self._gridded_dimension() - 1])
-
-    def accepts(self, nodes: Nodes) -> bool:
-        return len(nodes.shape or ()) == self.size
-
-    def place(self, state: Any) -> Array:
-        return np.asarray(state)
-
-    def cells(self, points: Array, most: tuple[int, ...]) -> tuple[Array, Array]:
-        position = ((points - self.low) / (self.high - self.low))[:, : len(most)]
-        cells = (position * most).astype(int).clip(0, np.subtract(most, 1))
-        return cells, np.ones(most, dtype=bool)
-
-    def encode(self, states: Array) -> Array:
-        return states
-
-    def decode(self, rows: Array) -> Array:
-        return rows
-
-    def summary(self, law: Measure) -> Array:
-        return np.concatenate([law.mean(), law.var()])
-
-    def summaries(self, populations: Array) -> Array:
-        return np.hstack([populations.mean(axis=1), populations.var(axis=1)])
-
-    @property
-    def summary_space(self) -> Box:
-        low = np.append(self.space.low, np.zeros(self.size))
-        high = np.append(self.space.high, (self.space.high - self.space.low) ** 2)
-        return Box(low.astype(np.float32), high.astype(np.float32))
-
-    def snapshot(self, states: Array, law: Measure) -> Array:
-        return states
-
-    def snapshot_shape(self, n_players: int) -> tuple[int, ...]:
-        return n_players, self.size
-
-    def snapshot_space(self, n_players: int) -> Box:
-        low, high = (np.tile(bound, (n_players, 1)) for bound in (self.low, self.high))
-        return Box(low, high, dtype=np.float64)
-
-    def from_snapshot(self, snapshot: Array) -> Measure:
-        return self.empirical(snapshot)
-
-
-def states_of(
-    space: Discrete | Box,
-    labels: Sequence[object] | None = None,
-    coordinates: ArrayLike | None = None,
-) -> States:
-    """The states of a checked Gymnasium space."""
-    if isinstance(space, Discrete):
-        return finite_states(space, labels, coordinates)
-    checked_labels("labels", labels, space)
-    if coordinates is not None:
-        raise ValueError("coordinates needs Discrete states; leave it out for a Box.")
-    return BoxStates(space)
 
 
 def finite_states(

@@ -28,7 +28,7 @@ def kind_of(game: Game) -> Kind:
     """The kind of a game."""
     rules = rules_of(game)
     kind = kind_from(rules.states, rules.actions, time_of(game))
-    return kind._replace(interaction="action" if rules.coupling.has_actions else "state")
+    return kind._replace(interaction=rules.coupling.kind)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +49,7 @@ class Support:
         return [f"{its} {axis}" for axis, its in axes if its not in getattr(self, axis)]
 
 
+_NO_METHOD = "Nor do the others of its kind. Use solve, or hold any prices fixed with low=high."
 ANY_GAME = Support()
 DISCRETE_ACTIONS = Support(actions=("Discrete",))
 FINITE_GAME = Support(states=("Discrete",), actions=("Discrete",))
@@ -61,10 +62,8 @@ def require_support(
     lacking = supports[method].lacks(kind)
     if lacking:
         able = [name for name, support in supports.items() if not support.lacks(kind)]
-        raise ValueError(
-            f"{method} does not work with {' and '.join(lacking)}{reason}. "
-            f"Use one of: {', '.join(able)}."
-        )
+        fix = f"Use one of: {', '.join(able)}." if able else _NO_METHOD
+        raise ValueError(f"{method} does not work with {' and '.join(lacking)}{reason}. {fix}")
 
 
 def support_table(calls: Mapping[str, Mapping[str, Support]]) -> str:

@@ -44,6 +44,11 @@ def own_state_observer(states: States, observation: str) -> Observer:
     return observer_of(states, observation, ("state", "one_hot"))
 
 
+def bounds_info(low: Any, high: Any, replaced: Any) -> dict[str, Any]:
+    """The info in a game whose Box actions have bounds of their own."""
+    return {"action_low": low, "action_high": high, "action_replaced": replaced}
+
+
 def state_to_copy(env: object, generator: str, seeded: bool) -> dict[str, Any]:
     """An environment's attributes for a copy, which gets a generator of its own unless seeded."""
     return vars(env) | ({} if seeded else {generator: None})

@@ -69,13 +69,14 @@ class NPlayerEnv(ParallelEnv):  # type: ignore[misc]
         observation: str = "state",
     ) -> None:
         self.game, self._rules = game, rules_of(game)
+        self._rules.coupling.require_players()
         n, states = whole_number("n_players", n_players), self._rules.states
         self._observer = base.own_state_observer(states, observation)
         if observe_mean_field:
             self._observer = InformedObserver(states)
         vectors = self._observer.name != "state"
         require_memory(
-            n * (_BYTES_A_PLAYER + _BYTES_A_SHARE * states.size * vectors),
+            n * (_BYTES_A_PLAYER + _BYTES_A_SHARE * states.encoded_size * vectors),
             f"An environment with n_players={n:,}",
             "Use fewer players, or simulate(), which keeps no dicts.",
         )
@@ -259,10 +260,13 @@ class NPlayerEnv(ParallelEnv):  # type: ignore[misc]
     def _infos(self, replaced: Array | None) -> _ByPlayer:
         population, players = self._population, self.possible_agents
         allowed = population.stage.allowed
-        if allowed is None:
+        if allowed is None and not self._rules.bounded:
             return {player: {} for player in players}
-        masks = allowed.take(population.states, axis=0).view(np.int8)
         flags = [False] * len(players) if replaced is None else replaced.tolist()
+        if allowed is None:
+            ends = zip(*population.stage.bounds(population.states), flags, strict=True)
+            return self._by_player([base.bounds_info(*each) for each in ends])
+        masks = allowed.take(population.states, axis=0).view(np.int8)
         return {
             player: {"action_mask": mask, "action_replaced": flag}
             for player, mask, flag in zip(players, masks, flags, strict=True)

@@ -29,14 +29,15 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
 
     Forbidden actions: played as the state's allowed action of highest cost. Where a game forbids
     any, ``info["action_mask"]`` marks the actions allowed next, and ``info["action_replaced"]``
-    says whether the last one was replaced.
+    says whether the last one was replaced. A Box action beyond the game's ``action_bounds`` is
+    played as the nearest within them, and ``info`` has "action_low" and "action_high" for a mask.
 
     Args:
         game: A ``FiniteGame`` or a ``ContinuousGame``.
         mean_field: A ``Measure`` or weights (S,); by default the game's initial law.
         max_episode_steps: The length of an episode.
         render_mode: "ansi", "rgb_array", either with "_list", "human" (printed text) or None.
-        observation: "state", or "one_hot" for a float32 vector (S,).
+        observation: "state", or "one_hot" for a float32 vector: (S,), or named parts side by side.
 
     >>> from mfg_env import make_game
     >>> env = MeanFieldEnv(make_game("left_right"), [1.0, 0.0])
@@ -86,7 +87,7 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
         if self.spec is not None and self._gives_way:
             self._limit = None  # gymnasium.make has added the limit that was asked for.
         self._display = self._display.shown(self._draw, first=True)
-        return self._observer.typed(states)[0], self._info(False)
+        return self._observer.each(states, None)[0], self._info(False)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Pay and move; return the observation, reward, terminated, truncated and info.
@@ -107,7 +108,7 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
             self._state, action, self.np_random
         )
         if not self._plain:
-            observation = self._observer.typed(np.array([self._state]))[0]
+            observation = self._observer.each(np.array([self._state]), None)[0]
             self._display = self._display.shown(self._draw, first=False)
         self._steps += 1
         truncated = self._limit is not None and self._steps >= self._limit
@@ -115,6 +116,9 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
 
     def _info(self, replaced: bool) -> dict[str, Any]:
         allowed = self._stage.allowed
+        if self._rules.bounded:
+            low, high = self._stage.bounds(np.array([self._state]))
+            return base.bounds_info(low[0], high[0], replaced)
         if allowed is None:
             return {}
         return {"action_mask": allowed[self._state].astype(np.int8), "action_replaced": replaced}

@@ -80,16 +80,15 @@ class MeanFieldVectorEnv(FrozenField, VectorEnv[Any, Any, Any]):
         )
 
     def _info(self, replaced: Array | None) -> dict[str, Any]:
-        allowed = self._stage.allowed
-        if allowed is None:
-            return {}
-        n = self.num_envs
-        return {
-            "action_mask": allowed.take(self._states, axis=0).view(np.int8),
-            "_action_mask": np.ones(n, bool),
-            "action_replaced": np.zeros(n, bool) if replaced is None else replaced,
-            "_action_replaced": np.ones(n, bool),
-        }
+        allowed, n = self._stage.allowed, self.num_envs
+        flags = np.zeros(n, bool) if replaced is None else replaced
+        info: dict[str, Any] = {}
+        if self._rules.bounded:
+            info = base.bounds_info(*self._stage.bounds(self._states), flags)
+        elif allowed is not None:
+            masks = allowed.take(self._states, axis=0).view(np.int8)
+            info = {"action_mask": masks, "action_replaced": flags}
+        return info | {f"_{key}": np.ones(n, bool) for key in info}
 
     def action_masks(self) -> Array:
         """Which Discrete actions each copy may take now, (num_envs, A)."""

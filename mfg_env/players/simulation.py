@@ -71,7 +71,9 @@ def simulate(
         target,
         progress,
     )
-    if run.replaced and not all(one.substitutes for one in profile.strategies):
+    # Bounds move with e_t, so any policy that presses on them is held back now and then.
+    expected = rules_of(game).bounded or all(one.substitutes for one in profile.strategies)
+    if run.replaced and not expected:
         warnings.warn(
             f"The policy asked for a forbidden action {run.replaced} time(s); each was played as "
             "the state's costliest allowed action. Give forbidden actions probability 0 to avoid "

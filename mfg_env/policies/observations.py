@@ -48,7 +48,10 @@ class StateObserver(Observer):
         self.states = self.domain = states
 
     def observe(self, own: Array, summary: Array | None) -> Array:
-        return own
+        return self.states.shown(own) if self.states.has_parts else own
+
+    def typed(self, own: Array, summary: Array | None = None) -> Array:
+        return self.states.typed(own)
 
     def split(self, observations: Array) -> tuple[Array, None]:
         return observations, None
@@ -61,13 +64,14 @@ class OneHotObserver(Observer):
     name = "one_hot"
 
     def __init__(self, states: States) -> None:
-        if states.kind != "Discrete":
+        if not _has_one_hot(states):
             raise ValueError(
-                "observation='one_hot' needs Discrete states. A Box is a vector already: leave "
-                "the argument out."
+                "observation='one_hot' needs Discrete states, or named parts. A Box is a vector "
+                "already: leave the argument out."
             )
         super().__init__(states)
-        self.domain = BoxDomain(Box(0.0, 1.0, (states.size,)))
+        summary, own = states.summary_space, states.encoded_size
+        self.domain = BoxDomain(Box(summary.low[:own], summary.high[:own]))
 
     def observe(self, own: Array, summary: Array | None) -> Array:
         return self.states.encode(own)
@@ -84,7 +88,7 @@ class InformedObserver(Observer):
 
     def __init__(self, states: States) -> None:
         super().__init__(states)
-        summary, own = states.summary_space, states.size
+        summary, own = states.summary_space, states.encoded_size
         low = np.concatenate([summary.low[:own], summary.low])
         high = np.concatenate([summary.high[:own], summary.high])
         self.domain = BoxDomain(Box(low, high))
@@ -92,13 +96,13 @@ class InformedObserver(Observer):
     def observe(self, own: Array, summary: Array | None) -> Array:
         if summary is None:
             raise TypeError("This policy looks at e_t too, and there is none here.")
-        rows, width = np.empty((len(own), self.domain.size)), self.states.size
+        rows, width = np.empty((len(own), self.domain.size)), self.states.encoded_size
         rows[:, :width] = self.states.encode(own)
         rows[:, width:] = summary
         return rows
 
     def split(self, observations: Array) -> tuple[Array, Array]:
-        width = self.states.size
+        width = self.states.encoded_size
         return self.states.decode(observations[:, :width]), observations[:, width:]
 
 
@@ -116,8 +120,12 @@ def observer_of(states: States, name: str, names: Sequence[str] = tuple(_OBSERVE
 
 def observers_of(states: States) -> list[Observer]:
     """All that these states have."""
-    names = [name for name in _OBSERVERS if name != "one_hot" or states.kind == "Discrete"]
+    names = [name for name in _OBSERVERS if name != "one_hot" or _has_one_hot(states)]
     return [observer_of(states, name) for name in names]
+
+
+def _has_one_hot(states: States) -> bool:
+    return states.kind == "Discrete" or states.has_parts
 
 
 def is_one_hot(rows: Array) -> bool:

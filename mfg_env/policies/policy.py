@@ -54,7 +54,8 @@ class Policy(ABC):
 
         Args:
             observation: One state, or a batch: (n,) if Discrete, (n, S) as one-hot floats, or
-                (n, d) in a Box. An informed policy takes informed observations.
+                (n, d) in a Box, or a dict of named parts. An informed policy takes informed
+                observations.
             state: The memory of a policy that has one; None otherwise.
             episode_start: (n,), True where that memory starts afresh.
             deterministic: Take the likeliest action, which is not an equilibrium policy where

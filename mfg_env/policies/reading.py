@@ -152,6 +152,7 @@ def players_of(game: Game, policies: Mapping[str, object], n_players: int) -> di
 
 def profile_of(game: Game, policy: object, n_players: int) -> tuple[Profile, dict[str, Strategy]]:
     """The profile of one policy for all or of a dict by player, and that dict's strategies."""
+    rules_of(game).coupling.require_players()
     if not isinstance(policy, Mapping):
         return Profile.shared(strategy_of(game, policy), n_players), {}
     players = players_of(game, policy, n_players)

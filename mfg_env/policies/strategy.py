@@ -1,7 +1,7 @@
 """``Strategy``: a policy as the library reads it. Each has one public ``Policy`` as its face."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -124,11 +124,13 @@ class StrategyPolicy(Policy):
         strategy = self._strategy
         return (InformedObserver if strategy.informed else StateObserver)(strategy.states)
 
-    def _observer(self, observation: Array) -> Observer:
+    def _observer(self, observation: Any) -> Observer:
         """A Discrete state is never a float, so one-hot floats cannot be mistaken for states."""
         states = self._strategy.states
-        vector = observation.dtype.kind == "f" and observation.shape[-1:] == (states.size,)
-        if states.kind == "Discrete" and vector and is_one_hot(observation):
+        if isinstance(observation, Mapping):
+            return self._usual_observer
+        vector = observation.dtype.kind == "f" and observation.shape[-1:] == (states.encoded_size,)
+        if vector and (states.has_parts or (states.kind == "Discrete" and is_one_hot(observation))):
             return OneHotObserver(states)
         return self._usual_observer
 
@@ -140,7 +142,8 @@ class StrategyPolicy(Policy):
         deterministic: bool = False,
     ) -> tuple[Array, Any]:
         require_unmasked("observation", observation)
-        strategy, given = self._strategy, np.asarray(observation)
+        strategy = self._strategy
+        given: Any = observation if isinstance(observation, Mapping) else np.asarray(observation)
         observer = self._observer(given)
         batch, single = observer.domain.batch("observation", given)
         own, summaries = observer.split(batch)

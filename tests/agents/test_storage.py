@@ -22,6 +22,12 @@ def contents(path):
         return {name: archive[name] for name in archive.files}
 
 
+def mean_action(saved):
+    if "menu" not in saved:
+        return saved["policy"]
+    return np.einsum("sk,skm->sm", saved["policy"], saved["menu"])
+
+
 def rewritten(path, **header):
     with zipfile.ZipFile(FINITE) as old, zipfile.ZipFile(path, "w") as new:
         for name in old.namelist():
@@ -40,9 +46,24 @@ def test_a_file_of_version_1_opens_whole(kind, tmp_path):
         assert math.isnan(solution.exploitability)
         return
     pair = make_game(solution.game, **solution.parameters), solution.policy, solution.mean_field
+    if solution.grid:  # Its errors are those of a chain that added variance.
+        assert np.asarray(solution.policy) == pytest.approx(mean_action(contents(path)))
+        assert agents.exploitability(*pair) == pytest.approx(solution.exploitability, abs=0.01)
+        return
     assert (agents.exploitability(*pair), agents.stationarity_error(*pair)) == pytest.approx(
         (solution.exploitability, solution.stationarity_error), abs=1e-9
     )
+
+
+@pytest.mark.parametrize("kind", ["parts", "periodic"])
+def test_a_file_of_version_2_opens_whole(kind, tmp_path):
+    path = FIXTURES / f"v2-{kind}.mfg"
+    solution = agents.load(path)
+    solution.save(tmp_path / "again.mfg")
+    np.testing.assert_equal(contents(tmp_path / "again.mfg"), contents(path))
+    assert json.loads(contents(path)["header.json"])["version"] == 2
+    pair = make_game(solution.game, **solution.parameters), solution.policy, solution.mean_field
+    assert max(agents.exploitability(*pair), agents.stationarity_error(*pair)) < 1e-8
 
 
 def test_a_solution_comes_back_as_it_was(tmp_path):
@@ -91,8 +112,8 @@ def test_damage_is_reported_or_harmless(tmp_path_factory, where, cut):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
-        agents.load(rewritten(tmp_path / "new.mfg", version=2))
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        agents.load(rewritten(tmp_path / "new.mfg", version=3))
 
 
 def test_pickles_are_not_read(tmp_path):

@@ -1,12 +1,9 @@
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
 from mfg_env import ContinuousGame, MeanFieldEnv, Measure
-from mfg_env.definition.grids import Grid
 from mfg_env.definition.noise import Noise
 
 RNG = np.random.default_rng(0)
@@ -27,7 +24,6 @@ def build(**changes):
     ("changes", "error", "message"),
     [
         ({"state_space": Box(0.0, np.inf)}, ValueError, "finite bounds"),
-        ({"state_space": Box(0.0, 1.0, (4,))}, ValueError, "at most 3"),
         ({"state_space": (0, 1)}, TypeError, "state_space"),
         ({"state_space": Discrete(2)}, TypeError, "transition"),
         ({"state_space": Discrete(2), "action_space": Discrete(2)}, TypeError, "FiniteGame"),
@@ -75,16 +71,3 @@ def test_correlated_noise_has_its_covariance():
     nodes, weights = noise.quadrature(5)
     assert np.cov(nodes.T, aweights=weights, ddof=0) == pytest.approx(cov)
     assert np.cov(noise.sample(10**5, np.random.default_rng(0)).T) == pytest.approx(cov, abs=0.03)
-
-
-@given(st.integers(0, 999), st.integers(1, 3), st.sampled_from([1, 2]))
-def test_a_stencil_keeps_the_mean_and_agrees_with_interpolation(seed, dimension, order):
-    rng, grid = (
-        np.random.default_rng(seed),
-        Grid((-1.0,) * dimension, (2.0,) * dimension, (7,) * dimension),
-    )
-    points, values = rng.uniform(-0.7, 1.7, (20, dimension)), rng.random(len(grid))
-    nodes, shares = grid.stencil(points, order)
-    assert shares.min() >= 0
-    assert np.einsum("nj,njd->nd", shares, grid.points[nodes]) == pytest.approx(points)
-    assert (shares * values[nodes]).sum(1) == pytest.approx(grid.interpolate(values, points, order))

@@ -1,5 +1,7 @@
 """The informed deviations that the search for a Nash gap returns."""
 
+from typing import Protocol
+
 import numpy as np
 
 from agents.evaluation.gaps.counts import count_numbers
@@ -7,12 +9,21 @@ from agents.evaluation.gaps.foresight.penalty import Penalty
 from agents.evaluation.gaps.problem import DeviatorProblem
 from mfg_env.definition.checks import SUM_EXACT, Array
 from mfg_env.definition.choices import Choice
-from mfg_env.definition.nodes import Nodes
 from mfg_env.definition.rules import Rules
 from mfg_env.policies.strategy import InformedStrategy
 
 #: Shares in float32, times N, lie this near the whole counts that they stand for.
 _COUNT_ROUNDING = 1e-2
+
+
+class Basis(Protocol):
+    """Functions of the state, such as the hats on ``Nodes``. A table has a row for each."""
+
+    def rows(self, table: Array, states: Array) -> Array:
+        """The table's combination of them in n states."""
+
+    def smooth_rows(self, table: Array, states: Array) -> Array:
+        """The same, with a continuous derivative in the state."""
 
 
 class CountStrategy(InformedStrategy):
@@ -40,7 +51,7 @@ class AffineStrategy(InformedStrategy):
     """
 
     def __init__(
-        self, rules: Rules, nodes: Nodes, centre: Array, projection: Array, coefficients: Array
+        self, rules: Rules, nodes: Basis, centre: Array, projection: Array, coefficients: Array
     ) -> None:
         super().__init__(rules.states, rules.actions)
         self._nodes, self._centre, self._projection = nodes, centre, projection

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.evaluation.gaps.deviations import AffineStrategy
+from agents.evaluation.gaps.deviations import AffineStrategy, Basis
 from agents.evaluation.gaps.fluctuations import Fluctuations, observe
 from agents.evaluation.gaps.foresight.penalty import Features, Penalty
 from agents.evaluation.gaps.own_effect import with_own_effect
@@ -25,9 +25,7 @@ from mfg_env.definition.callback_rules import CallbackRules
 from mfg_env.definition.checks import Array
 from mfg_env.definition.choices import Choice
 from mfg_env.definition.couplings import ByPairAverages
-from mfg_env.definition.grids import Grid
 from mfg_env.definition.measures import Measure
-from mfg_env.definition.nodes import Nodes
 from mfg_env.policies.strategy import Strategy
 
 #: Nodes on each axis in 1, 2 and 3 dimensions. A rough fit only weakens the bound.
@@ -61,7 +59,7 @@ class Fit:
     """A deviation, and the value function values[x, 0] + values[x, 1:] · z."""
 
     deviation: Strategy
-    nodes: Nodes
+    nodes: Basis
     values: Array
     centre: Array
     #: Takes the summary of the other players alone, less ``centre``, to z.
@@ -78,14 +76,8 @@ class Fit:
 
         A deviation then shifts the state only a little, and kinks would drown that in noise.
         """
-        if not (isinstance(self.nodes, Grid) and self.deviation.actions.kind == "Box"):
-            return self.nodes.rows(self.values, states)
-        near, shares = self.nodes.stencil(states, order=2)
-        return np.asarray(
-            sum(
-                share[:, None] * self.values[at] for at, share in zip(near.T, shares.T, strict=True)
-            )
-        )
+        is_smooth = self.deviation.actions.kind == "Box"
+        return (self.nodes.smooth_rows if is_smooth else self.nodes.rows)(self.values, states)
 
     def value(self, coefficients: Array, summaries: Array) -> Array:
         """The value in R runs, from rows (R, 1 + k) of ``values`` and the others' summaries."""
@@ -219,7 +211,7 @@ def fit(problem: DeviatorProblem, rng: np.random.Generator) -> Fit:
     game = problem.game
     if isinstance(rules, CallbackRules) and isinstance(rules.coupling, ByPairAverages):
         game = with_own_effect(problem, rules, rules.coupling)
-    model = build_model(game, rules.states.coarse_nodes(_COARSE_GRID).shape)
+    model = build_model(game, rules.states.coarse_nodes(_COARSE_GRID))
     seen = observe(problem, model, rng)
     optimum = model.optimum(seen.mean)
     best, (gain, bias) = pure_choice(optimum), optimum.values

@@ -5,7 +5,6 @@ them to m + (φ(x, a) − m) / N, and its cost is expanded to first order in tha
 deviation rests on this game. What the deviation saves is measured in the real one.
 """
 
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,11 @@ import numpy as np
 from agents.evaluation.gaps.problem import DeviatorProblem
 from mfg_env.definition.callback_rules import CallbackRules
 from mfg_env.definition.checks import Array
-from mfg_env.definition.couplings import ByLaw, ByPairAverages
+from mfg_env.definition.couplings import ByPairAverages, Coupling
 from mfg_env.definition.game import Game, with_rules
 from mfg_env.definition.measures import Measure
 from mfg_env.policies.estimates import EstimatedStrategy
+from mfg_env.policies.strategy import Strategy
 
 #: The averages are moved this share of the way to those of a random player, to see the slope.
 _STEP = 1e-4
@@ -31,27 +31,36 @@ def with_own_effect(
     others = problem.others.strategies[0]
     others = others if others.plays_its_law else EstimatedStrategy(others, _ROUGH_SHARE)
 
-    def averages(law: Measure) -> Array:
-        states = rules.states.atoms(law)
-        choice = others.choice(states, rules.states.summary(law) if others.informed else None)
-        return coupling.acted(states, law.weights, choice)
+    def cost(seen: Any, actions: Array, means: Array) -> Array:
+        states = rules.states.members("state", seen, len(actions))
 
-    def cost(states: Array, actions: Array, law: Measure) -> Array:
-        means = averages(law)
-        pulls = coupling.values(states, actions) - means
-        base = np.asarray(rules.cost(states.copy(), actions.copy(), means.copy()), dtype=float)
+        def cost_at(aggregate: Array) -> Array:
+            return np.array(
+                rules.cost(rules.states.shown(states), actions.copy(), aggregate), float
+            )
+
+        base = cost_at(means.copy())
         total = base.copy()
-        for axis, pull in enumerate(pulls.T):
+        for axis, pull in enumerate((coupling.values(states, actions) - means).T):
             step = _STEP * pull[np.abs(pull).argmax()]
             if step:
-                moved = means + step * np.eye(len(means))[axis]
-                slope = (np.asarray(rules.cost(states.copy(), actions.copy(), moved)) - base) / step
+                slope = (cost_at(means + step * np.eye(len(means))[axis]) - base) / step
                 total += slope * pull / problem.n_players
         return total
 
-    def move(states: Array, actions: Array, law: Measure, *noise: Array) -> Any:
-        return rules.move(states, actions, averages(law), *noise)
-
-    stand_in = copy(rules)
-    stand_in.coupling, stand_in.cost, stand_in.move = ByLaw(rules.states, rules.actions), cost, move
+    stand_in = rules.with_coupling(_AsPlayed(coupling, others))
+    stand_in.cost = cost
     return with_rules(problem.game, stand_in)
+
+
+class _AsPlayed(Coupling):
+    """The averages of a law whose players all follow one strategy."""
+
+    def __init__(self, coupling: ByPairAverages, strategy: Strategy) -> None:
+        super().__init__(coupling.states, coupling.actions)
+        self._coupling, self._strategy = coupling, strategy
+
+    def aggregate(self, law: Measure) -> Array:
+        states, strategy = self.states.atoms(law), self._strategy
+        choice = strategy.choice(states, self.states.summary(law) if strategy.informed else None)
+        return self._coupling.acted(states, law.weights, choice)

@@ -186,7 +186,7 @@ class PlayerRuns(PairedRuns):
 
     @staticmethod
     def width(problem: DeviatorProblem) -> int:
-        return problem.n_players * max(problem.rules.states.space.shape, default=1)
+        return problem.n_players * problem.rules.states.numbers
 
     def _draw_others(self, runs: int) -> Array:
         groups = []

@@ -17,6 +17,7 @@ from agents.evaluation.gaps.estimators import (
 from agents.evaluation.gaps.fitting import Fit, fit
 from agents.evaluation.gaps.foresight.bound import UpperBound
 from agents.evaluation.gaps.foresight.scenery import NoBound
+from agents.evaluation.gaps.gridless import gridless_fit
 from agents.evaluation.gaps.paired_runs import paired_runs_for
 from agents.evaluation.gaps.problem import DeviatorProblem
 from agents.evaluation.gaps.result import Gap
@@ -60,7 +61,7 @@ def sampled_gap(
     task = f"Monte Carlo with n_players={problem.n_players:,}"
     require_memory(_BYTES_A_NUMBER * width, task, "Use fewer players.")
     fitting, testing, bounding = np.random.default_rng(seed).spawn(3)
-    fitted = fit(problem, fitting)
+    fitted = (fit if problem.rules.states.has_nodes else gridless_fit)(problem, fitting)
     try:
         bound = UpperBound(problem, fitted, precision, bounding)
     except NoBound as reason:

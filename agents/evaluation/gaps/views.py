@@ -255,8 +255,9 @@ class TransitionViews(Views):
         cost, laws = np.empty((n, width)), np.empty((*states.shape, size))
         for case in range(n):
             stage = self._rules.freeze(self._rules.states.law(shares[case]))
-            cost[case] = stage.costs(states[case, :width], options[case])
-            laws[case] = stage.laws(states[case], actions[case])
+            played = stage.substituted(states[case], actions[case])
+            cost[case] = stage.costs(states[case, :width], played[:width])
+            laws[case] = stage.laws(states[case], played)
         own_laws, *rows = np.split(laws, np.cumsum([width, *map(len, theirs)])[:-1], axis=1)
         chains = np.empty((n, len(choices), size, size))
         for group, (choice, its) in enumerate(zip(choices, rows, strict=True)):

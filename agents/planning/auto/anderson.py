@@ -76,18 +76,18 @@ def anderson(problem: Problem) -> Iterator[Iterate]:
 
 def _effect(model: ControlledModel) -> Callable[[Array], Array]:
     """What a field does to the game, which is far more linear than μ itself."""
-    probe = _probing_menu(model)
-    features_of = features(model, np.arange(model.n_states * probe.shape[1]))
-    return lambda field: features_of(model.mdp(field, probe))
+    width = _probing_menu(model, model.generic).shape[1]
+    features_of = features(model, np.arange(model.n_states * width))
+    return lambda field: features_of(model.mdp(field, _probing_menu(model, field)))
 
 
-def _probing_menu(model: ControlledModel) -> Array:
+def _probing_menu(model: ControlledModel, field: Array) -> Array:
     """The actions (S, k, m) at which the effect of μ is measured."""
+    lattice = model.lattice(field)
     if model.n_states <= _FEW_STATES:
-        return model.lattice
+        return lattice
     states = np.arange(model.n_states)
-    columns = states * _PROBE_STRIDE % model.lattice.shape[1]
-    return np.asarray(model.lattice[states, columns][:, None])
+    return np.asarray(lattice[states, states * _PROBE_STRIDE % lattice.shape[1]][:, None])
 
 
 def _improved(model: ControlledModel, mu: Array, actions: Array, accuracy: float) -> Array:

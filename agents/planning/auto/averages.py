@@ -59,6 +59,9 @@ def by_averages(problem: Problem, solver: Solver) -> Iterator[Iterate]:
     for turn in range(_MAX_ROUNDS):
         optimum = model.response(field, optimum)
         new, cost = _pick(problem, optimum, turn), optimum.mdp.cost
+        with np.errstate(all="ignore"):
+            if not model.is_defined(new.field):  # As when nobody produces, and there is no price.
+                return
         if picks:
             saved = shares @ [pick.cost(cost) for pick in picks] - new.cost(cost)
             is_near = saved < _NEAR * problem.tol * model.scale

@@ -31,7 +31,7 @@ def menus(
 ) -> Iterator[Iterate]:
     """The iterates of ``finite_solver`` on ever longer menus, for a ``ControlledModel``."""
     model = cast(ControlledModel, problem.model)
-    menu = model.lattice
+    menu = model.lattice(problem.interior)
     start = replace(problem, warm=False, choice=None)
     for _ in range(_MAX_ROUNDS):
         finite = model.on_menu(menu)

@@ -11,7 +11,9 @@ from agents.models.controlled import ControlledModel
 from agents.planning.auto.anderson import anderson
 from agents.planning.auto.averages import by_averages
 from agents.planning.auto.averaging import averaging
+from agents.planning.auto.coarser import from_coarser_grid, has_long_grid
 from agents.planning.auto.interior_point import interior_point
+from agents.planning.auto.markets import one_price, several_prices
 from agents.planning.auto.menus import menus
 from agents.planning.auto.path_following import PathFollowing
 from agents.planning.auto.phases import in_two_phases
@@ -41,7 +43,9 @@ def auto(problem: Problem) -> Iterator[Iterate]:
 
 def routes_for(problem: Problem) -> dict[str, Route]:
     """The routes that suit a problem, by name, in the order in which to try them."""
-    if isinstance(problem.model, ControlledModel):
+    if problem.model.rules.coupling.market:
+        table = _for_prices(problem)
+    elif isinstance(problem.model, ControlledModel):
         table = _for_box_actions(problem)
     elif problem.model.rules.coupling.has_actions:
         table = _for_seen_actions(problem)
@@ -54,6 +58,7 @@ def _for_finite_actions(problem: Problem) -> _Table:
     model = problem.model
     paths, has_forks = PathFollowing(), bool(problem.shares.forks.any())
     has_many_pairs = model.n_states * model.n_actions > _MANY_PAIRS
+    has_many_pairs |= model.rules.coupling.shape == (1,) and model.n_states > CHEAP_DENSE_STATES
     # Only a curve shows how players mix in forks, so it is worth its cost where it can be had.
     needs_curve = has_forks and model.n_states <= CHEAP_DENSE_STATES
     return [
@@ -88,9 +93,33 @@ def _has_few_averages(problem: Problem) -> bool:
 
 
 def _for_box_actions(problem: Problem) -> _Table:
+    sees_one_number = problem.model.rules.coupling.shape == (1,)
+    quick = partial(scalar_search, nearby=True) if sees_one_number else anderson
     return [
         ("as given", as_given, problem.choice is not None),
+        _nested(problem, quick),
+        ("declared number", quick, sees_one_number),
         ("Anderson", anderson, True),
-        ("scalar search", scalar_search, True),
+        ("scalar search", scalar_search, not sees_one_number),
         ("menus", partial(menus, finite_solver=auto), True),
     ]
+
+
+def _for_prices(problem: Problem) -> _Table:
+    route = one_price if problem.model.rules.coupling.shape == (1,) else several_prices
+    return [
+        ("as given", as_given, problem.prices is not None),
+        _nested(problem, route),
+        ("prices", route, True),
+    ]
+
+
+def _nested(problem: Problem, route: Route) -> tuple[str, Route, bool]:
+    """The entry for a route that starts from its own result on ever coarser grids."""
+
+    def nested(problem: Problem) -> Iterator[Iterate]:
+        if has_long_grid(problem.model):
+            return from_coarser_grid(problem, nested, route)
+        return route(problem)
+
+    return "coarser grid", nested, not problem.warm and has_long_grid(problem.model)

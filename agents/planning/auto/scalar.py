@@ -9,6 +9,7 @@ the best response changes. If it jumps over zero, the root is where two policies
 the population mixes them.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -43,23 +44,49 @@ _LINEAR_RANGE = 4
 _MAX_TRIALS = 100
 #: An excess that is only the rounding of k. A mixture's law has been rounded more often.
 _ROOT_EXCESS, _MIXTURE_EXCESS = 1e-12, 1e-11
+#: With Box actions the errors are often about the square of the excess, so it is checked earlier.
+_SEARCHED_EXCESS = 1e-8
 #: Box actions change smoothly, but an excess that changes sign within this width is a jump too.
 _JUMP_WIDTH = 1e-9
+#: With Box actions, a step below this share of the way that leaves the ends far apart is replaced
+#: by half of the way. Savings that explode on one side of the root cause those.
+_LOPSIDED = 0.2
 #: Between policies that differ in at most this many states, the excess is a staircase.
 _FEW_SWITCHES = 3
 
 
-def scalar_search(problem: Problem) -> Iterator[Iterate]:
-    """Bracket the root, then close in on it. Yields nothing if no one number stands for μ."""
+def scalar_search(problem: Problem, nearby: bool = False) -> Iterator[Iterate]:
+    """Bracket the root, then close in on it. Yields nothing if no one number stands for μ.
+
+    With ``nearby``, each response is at first searched for only next to the last.
+    """
     statistic = statistic_of(problem.model, problem.interior)
     if statistic is None:
         return
-    search = _Search(problem, statistic)
+    start = problem.mu if problem.choice else problem.interior
+    yield from closing_in(
+        Search(problem, statistic, problem.model.field(start, problem.choice), nearby)
+    )
+
+
+def closing_in(search: "Search") -> Iterator[Iterate]:
+    """Each trial of a search, and the mixture that it may end in.
+
+    If only nearby responses were tried and their root is not taken, the search goes on with all.
+    """
+    yield from _trials(search)
+    if search.nearby:
+        search.look_everywhere()
+        yield from _trials(search)
+
+
+def _trials(search: "Search") -> Iterator[Iterate]:
+    near_enough = search.near_enough
     for turn in range(_MAX_TRIALS):
         trial = search.latest
-        settled = abs(trial.excess) < _ROOT_EXCESS
-        yield Iterate(pure_choice(trial.optimum), trial.law, check=settled)
-        if settled:
+        check = abs(trial.excess) < near_enough
+        yield Iterate(pure_choice(trial.optimum), trial.law, check, prices=search.prices_of(trial))
+        if abs(trial.excess) < _ROOT_EXCESS or search.is_stuck:
             return
         if not search.bracketed:
             search.widen(damped=turn % 2 == 0)
@@ -108,7 +135,7 @@ def statistic_of(model: Model, mu: Array) -> Statistic | None:
 
 
 @dataclass(frozen=True)
-class _Trial:
+class Trial:
     """The best response to an assumed field, its long-run law, the field of that, and k of both."""
 
     mu: Array
@@ -123,16 +150,47 @@ class _Trial:
         return self.realised - self.assumed
 
 
-class _Search:
+class Search:
     """The latest trial, and the ends: one trial, or two with excesses of opposite signs."""
 
-    def __init__(self, problem: Problem, statistic: Statistic) -> None:
+    def __init__(self, problem: Problem, statistic: Statistic, start: Array, nearby: bool) -> None:
+        self.nearby = nearby
+        #: How near the ends must be to count as a jump. Where that is loose, any two ends tie.
+        self._jump = max(_JUMP_WIDTH, problem.tol * nearby)
+        #: The distance between the ends before each of the last two trials.
+        self._widths = deque([np.inf] * 2, maxlen=2)
         self._model, self._shares, self._statistic = problem.model, problem.shares, statistic
-        self.latest = self._trial(self._model.field(problem.interior, None), None, known=())
+        self.latest = self._trial(start, self._first_response(problem, start), known=())
         self._ends = [self.latest]
         self._bracket = Bracket()
         #: Whether the root sought is where the ends' policies cost the same, not a zero excess.
         self._by_cost = False
+
+    def _first_response(self, problem: Problem, start: Array) -> Optimum | None:
+        """What the first trial searches from, if a policy came with the start."""
+        if problem.choice is None or problem.choice.menu is None:
+            return None
+        return self._model.mdp(start, problem.choice.likeliest()[:, None]).solve()
+
+    def look_everywhere(self) -> None:
+        """Start again from the latest trial, with the best of all responses."""
+        self.nearby, self._jump, self._bracket = False, _JUMP_WIDTH, Bracket()
+        self.latest = self._trial(self.latest.mu, self.latest.optimum, known=())
+        self._ends = [self.latest]
+
+    @property
+    def near_enough(self) -> float:
+        """The excess at which a trial is worth checking."""
+        searched = self.latest.optimum.mdp.menu is not None
+        return max(_SEARCHED_EXCESS, self._jump) if searched else _ROOT_EXCESS
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether there is nowhere left to look for a bracket."""
+        return False
+
+    def prices_of(self, trial: Trial) -> Array | None:
+        return None
 
     @property
     def bracketed(self) -> bool:
@@ -141,6 +199,8 @@ class _Search:
     def widen(self, damped: bool) -> None:
         """Take a step of fixed-point iteration, in the hope of passing the root."""
         last = self.latest
+        with np.errstate(all="ignore"):  # An empty market may have no price.
+            damped = damped or not self._model.is_defined(last.image)
         mu = (last.mu + last.image) / 2 if damped else last.image
         self.latest = self._trial(mu, last.optimum, self._ends)
         same_side = self.latest.excess * last.excess > 0
@@ -152,12 +212,19 @@ class _Search:
         middle = (low.law + high.law) / 2
         self._choose_function(middle)
         gaps = low.excess, high.excess
-        if self._by_cost or abs(low.assumed - high.assumed) < _JUMP_WIDTH:
+        width = abs(low.assumed - high.assumed)
+        if self._by_cost or width < self._jump:
             costs = self._extra_cost(low, high, middle), self._extra_cost(high, low, middle)
-            if min(costs) < NEGLIGIBLE_COST * self._model.scale:
+            if self._jump > _JUMP_WIDTH or min(costs) < NEGLIGIBLE_COST * self._model.scale:
                 return self._mixture(low, high) if costs[0] < costs[1] else self._mixture(high, low)
             gaps = costs if self._by_cost else gaps
-        trial = self._between(self._bracket.share(*gaps))
+        share = self._bracket.share(*gaps)
+        is_lopsided = min(share, 1 - share) < _LOPSIDED and width > self._widths[0] / 2
+        is_far = min(abs(low.excess), abs(high.excess)) > _LOPSIDED * width
+        if low.optimum.mdp.menu is not None and is_lopsided and is_far:
+            share = 0.5
+        self._widths.append(width)
+        trial = self._between(share)
         end = int(trial.excess * low.excess <= 0)
         other = self._ends[1 - end]
         gap = self._extra_cost(trial, other, middle) if self._by_cost else trial.excess
@@ -176,7 +243,7 @@ class _Search:
             self._by_cost = by_cost
             self._bracket = Bracket()
 
-    def _between(self, share: float) -> _Trial:
+    def _between(self, share: float) -> Trial:
         """The trial at a share of the way from the first end to the second."""
         low, high = self._ends
         mu = (1 - share) * low.mu + share * high.mu
@@ -186,37 +253,37 @@ class _Search:
         return self._trial(mu, nearer.optimum, self._ends, None if self._by_cost else values)
 
     def _trial(
-        self, mu: Array, near: Optimum | None, known: Sequence[_Trial], values: Array | None = None
-    ) -> _Trial:
+        self, mu: Array, near: Optimum | None, known: Sequence[Trial], values: Array | None = None
+    ) -> Trial:
         """Respond to μ, as ``Model.response`` does. A law that is ``known`` keeps its very k."""
-        optimum = self._model.response(mu, near, values)
         model = self._model
+        optimum = (model.nearby_response if self.nearby else model.response)(mu, near, values)
         law = optimum.chain.limit(self._shares.spread(model.law(mu)))
-        image, assumed = self._image(law, optimum), self._statistic(mu)
+        image, assumed = self._image(mu, law, optimum), self._statistic(mu)
         for other in known:
             if np.abs(image - other.image).sum() < ROUNDING_MASS:
-                return _Trial(mu, optimum, other.law, other.image, assumed, other.realised)
-        return _Trial(mu, optimum, law, image, assumed, self._statistic(image))
+                return Trial(mu, optimum, other.law, other.image, assumed, other.realised)
+        return Trial(mu, optimum, law, image, assumed, self._statistic(image))
 
-    def _image(self, law: Array, optimum: Optimum) -> Array:
-        """The field of players with this law who follow a best response."""
+    def _image(self, field: Array, law: Array, optimum: Optimum) -> Array:
+        """The field of players with this law who follow a best response to ``field``."""
         sees_actions = self._model.rules.coupling.has_actions
         return self._model.field(law, pure_choice(optimum)) if sees_actions else law
 
-    def _mixture(self, at: _Trial, other: _Trial) -> Iterate:
+    def _mixture(self, at: Trial, other: Trial) -> Iterate:
         """The mixture of two tied policies whose field has the number that ``at`` assumed."""
         other_law = self._model.tried(at.mu, at.optimum, other.optimum)[1].limit(other.law)
-        other_image = self._image(other_law, other.optimum)
+        other_image = self._image(at.mu, other_law, other.optimum)
 
         def excess(share: float) -> float:
             return self._statistic((1 - share) * at.image + share * other_image) - at.assumed
 
-        share = root_share(excess, at.excess, other.realised - at.assumed, _MIXTURE_EXCESS)
+        share = root_share(excess, at.excess, excess(1.0), _MIXTURE_EXCESS)
         own, its = pure_choice(at.optimum).aligned(pure_choice(other.optimum))
         mu, table = blend(at.law, own.weights, other_law, its.weights, share)
         table[mu == 0] = own.weights[mu == 0]
-        return Iterate(own.with_weights(table), mu, check=True)
+        return Iterate(own.with_weights(table), mu, check=True, prices=self.prices_of(at))
 
-    def _extra_cost(self, at: _Trial, other: _Trial, law: Array) -> float:
+    def _extra_cost(self, at: Trial, other: Trial, law: Array) -> float:
         """What players from ``law`` lose by the other end's policy in the MDP of this end."""
         return regret(at.optimum, *self._model.tried(at.mu, at.optimum, other.optimum), law)

@@ -20,7 +20,7 @@ def as_given(problem: Problem) -> Iterator[Iterate]:
     choice = problem.choice
     if choice is None:
         choice = pure_choice(problem.model.optimum(problem.mu))
-    yield Iterate(choice, problem.mu, check=True)
+    yield Iterate(choice, problem.mu, check=True, prices=problem.prices)
 
 
 def through_forks(problem: Problem) -> Iterator[Iterate]:

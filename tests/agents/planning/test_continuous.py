@@ -1,6 +1,5 @@
 import math
 import re
-from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +10,8 @@ import agents
 from mfg_env import ContinuousGame, make_game
 
 import oracles
+
+COARSE = pytest.mark.filterwarnings("ignore:Estimated error of the grid")
 
 
 def moments(solution):
@@ -28,9 +29,8 @@ def test_linear_quadratic_meets_the_riccati_equation(discount, gain, variance):
     game = make_game("linear_quadratic", discount=discount)
     exact = oracles.riccati(0.1, game.discount, 0.25, 1.5, 0.6, 0.5, 0.3)
     assert exact == pytest.approx((0.8, gain, variance))
-    misses = [abs(moments(agents.solve(game, grid=n)) / exact - 1) for n in (26, 101, None)]
-    assert (misses[-1] < [1e-3, 1e-2, 1e-2]).all()
-    assert misses[0].max() > 4 * misses[1].max() > 16 * misses[2].max()
+    for grid in (26, None):
+        assert moments(agents.solve(game, grid=grid)) == pytest.approx(exact, rel=2e-5)
 
 
 @pytest.mark.parametrize("discount", [0.9, 1.0])
@@ -60,9 +60,10 @@ def test_continuous_malware_has_its_threshold():
     assert solution.q[0].min() == pytest.approx(3.497854, abs=2e-3)
 
 
+@COARSE
 def test_refinement_estimates_the_grids_error():
     game = make_game("linear_quadratic")
-    solution = agents.solve(game, grid=61)
+    solution = agents.solve(game, grid=13)
     true = abs(solution.mean_field.var()[0] - 0.0612907518)
     assert true < agents.grid_error(game, solution).variance[0] < 3 * true
 
@@ -126,22 +127,6 @@ def test_under_the_average_cost_any_effort_pays_that_leads_to_a_cheaper_class():
     assert agents.exploitability(game, np.zeros((2, 1)), [1, 0]) == pytest.approx(1e-3)
 
 
-def test_refinement_sees_the_quadratures_error_too():
-    build = partial(
-        ContinuousGame,
-        Box(-6.0, 6.0),
-        Box(0.0, 1.0),
-        cost=lambda x, a, mu: (abs(x) + a**2)[:, 0],
-        dynamics=lambda x, a, mu, noise: noise,
-        noise=stats.norm(),
-        discount=1.0,
-    )
-    assert agents.solve(build()).cost == pytest.approx(math.sqrt(2 / math.pi), abs=1e-4)
-    solution = agents.solve(game := build(noise_nodes=8))
-    true = abs(solution.cost - math.sqrt(2 / math.pi))
-    assert 0.03 < 0.8 * true < agents.grid_error(game, solution).cost < 3 * true
-
-
 @pytest.mark.parametrize("discount", [0.9, 1.0])
 def test_a_box_game_whose_equilibrium_must_mix(discount):
     # Effort has a concave cost, so players take 0 or 1, in the shares that make the sides equal.
@@ -155,6 +140,7 @@ def test_a_box_game_whose_equilibrium_must_mix(discount):
     assert agents.solve(game).mean_field.weights == pytest.approx([2 / 3, 1 / 3], abs=1e-7)
 
 
+@COARSE
 @pytest.mark.slow
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_more_dimensions_split_into_their_axes(dimension):

@@ -36,7 +36,7 @@ def redeclared(assumptions):
         Discrete(2),
         Box(0.0, 1.0),
         rules_of(game).cost,
-        transition=rules_of(game).move,
+        transition=rules_of(game).transition,
         discount=0.8,
         assumptions=assumptions,
     )

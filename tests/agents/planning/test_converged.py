@@ -87,6 +87,7 @@ def sorted_by_height(actions):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Estimated error of the grid")
 @pytest.mark.parametrize("actions", [Discrete(2), Box(0.0, 1.0)])
 def test_a_grid_keeps_types(actions):
     solution = agents.solve(sorted_by_height(actions), grid=8)

@@ -9,10 +9,15 @@ from gymnasium.utils.env_checker import check_env
 from scipy import stats
 
 from mfg_env import FiniteGame, MeanFieldEnv, list_games, make_game
+from mfg_env.policies.batches import arrays
 
 import oracles
 
 IDS = [name for name, spec in gymnasium.registry.items() if name.startswith("mfg/") and spec.kwargs]
+
+
+def types(batch):
+    return [part.dtype for part in arrays(batch)]
 
 
 def play(env, steps, seed=None):
@@ -47,7 +52,7 @@ def test_the_vector_environment_keeps_to_its_spaces(name):
     for step in range(1, 7):
         states, rewards, terminated, truncated, _ = env.step(env.action_space.sample())
         assert states in env.observation_space
-        assert states.dtype == env.observation_space.dtype
+        assert types(states) == types(env.observation_space.sample())
         assert np.isfinite(rewards).all()
         assert (terminated.any(), truncated.tolist()) == (False, [step % 3 == 2] * 3)
         assert step % 3 or not rewards.any()

@@ -13,7 +13,7 @@ from mfg_env.envs.registration import environment_id
 
 import oracles
 
-ON_A_LINE = ("linear_quadratic", "malware_continuous")
+ON_A_LINE = ("linear_quadratic", "malware_continuous", "ring")
 
 
 def play(env, steps):
@@ -29,6 +29,7 @@ def play(env, steps):
 @pytest.mark.parametrize("name", list_games())
 def test_pettingzoos_api_and_seed_tests_pass(name, informed):
     options = {"n_players": 3, "max_cycles": 6, "observe_mean_field": informed}
+    options |= {"price": 1.0} if name == "huggett" else {}
     parallel, aec = (
         partial(pettingzoo.make, form, environment_id(name), **options)
         for form in ("parallel", "aec")

@@ -66,6 +66,10 @@ def upper_end(savings: Array, unseen: float) -> float:
 def _scenery(problem: DeviatorProblem, fitted: Fit) -> Scenery:
     if problem.rules.coupling.has_actions:
         raise NoBound("where players see each other's actions, it needs a FiniteGame")
+    if problem.rules.bounded:
+        raise NoBound("it needs the same Box of actions in every state")
+    if not problem.rules.states.has_nodes:
+        raise NoBound("it needs a grid, which these states have too many dimensions for")
     if any(strategy.obstacle or strategy.replicas for strategy in problem.everyone.strategies):
         raise NoBound("it needs the law of each policy, so none that samples or has memory")
     actions = problem.rules.actions

@@ -13,8 +13,9 @@ from agents.evaluation.gaps.foresight.scenery import NoBound, Scene, Scenery
 from agents.evaluation.gaps.problem import DeviatorProblem
 from agents.evaluation.gaps.views import SharedMoves
 from agents.models import build_model
-from mfg_env.definition.callback_rules import CallbackStage, DynamicsRules
+from mfg_env.definition.callback_rules import CallbackStage
 from mfg_env.definition.checks import Array, Matrix, dense
+from mfg_env.definition.dynamics_rules import DynamicsRules
 
 #: Nodes on each axis in 1, 2 and 3 dimensions.
 _GRID = (101, 15, 7)
@@ -38,7 +39,7 @@ class GridScenery(Scenery):
             raise NoBound(_PUSHED)
         assert isinstance(problem.rules, DynamicsRules)
         self._rules = rules = problem.rules
-        model = build_model(problem.game, rules.states.coarse_nodes(_GRID).shape)
+        model = build_model(problem.game, rules.states.coarse_nodes(_GRID))
         super().__init__(problem, fitted, model.nodes)
         n, rng = len(self.nodes), np.random.default_rng(0)
         kept = self.menu.offer(problem.strategy.on(self.nodes), np.arange(n))

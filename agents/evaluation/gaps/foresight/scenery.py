@@ -88,7 +88,7 @@ class StateScenery(Scenery):
     """Discrete states. The game is read at each e_t that the deviator could bring about."""
 
     def __init__(self, problem: DeviatorProblem, fitted: Fit) -> None:
-        super().__init__(problem, fitted, fitted.nodes)
+        super().__init__(problem, fitted, problem.rules.states.nodes(None, 0))
         self._views = problem.views
         self.basis, n = self.menu.basis, len(self.nodes)
         self.kernel = self._views.one_kernel

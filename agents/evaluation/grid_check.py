@@ -1,0 +1,220 @@
+"""How far a gridded solution's figures lie from those of real players who follow its policy.
+
+Players are drawn from μ and moved by the game's own dynamics, off the grid, with μ frozen. For a
+figure f with the gain g and the bias h on the grid's chain, the real long-run mean of f exceeds g
+by that of
+
+    f(x, a) + E h(x′) − h(x) − g
+
+(Henderson and Glynn, 2002). That is 0 wherever the chain is right, so a few hundred players show
+errors of a tenth of a percent, and need not have settled. The estimate is of first order, and
+leaves out how the equilibrium would respond.
+"""
+
+from functools import cached_property
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.evaluation.score import Score
+from agents.models.base import Model
+from mfg_env.definition.axes import joint, over_levels
+from mfg_env.definition.checks import Array
+from mfg_env.definition.choices import Choice
+from mfg_env.definition.dynamics_rules import DynamicsRules
+from mfg_env.definition.grids import Grid
+
+#: An error above this share is warned of.
+WARNED = 0.01
+#: Independent groups of players, which give the standard error, and the players in each.
+_GROUPS, _PLAYERS = 16, 24
+#: The steps that take players off the nodes, and those of one round after that.
+_BURN_IN, _STEPS = 4, 8
+#: Rounds go on, up to this many, while sampling leaves it open whether to warn.
+_MOST_ROUNDS = 6
+#: Strata of each coordinate of the noise, with one draw in each for every player and step.
+_STRATA = 16
+#: An error is real beyond this many standard errors. Chance gets there for one figure in 1,000.
+_STANDARD_ERRORS = 4
+#: A cost that is nearly 0 is measured against this share of the scale of the costs.
+_LEAST_COST = 0.01
+#: So is a spread against this share of the states' width, or a mean of its size.
+_LEAST_SPREAD = 1e-6
+#: Quantiles keep this far from 0 and 1, where an unbounded noise is infinite.
+_LEVEL_MARGIN = 1e-12
+
+
+class Discrepancy(NamedTuple):
+    """The error of one figure and its standard error, as shares of the figure's size."""
+
+    name: str
+    share: float
+    noise: float
+
+    @property
+    def certain(self) -> float:
+        """The share, or 0 if sampling could explain it."""
+        return self.share if self.share > _STANDARD_ERRORS * self.noise else 0.0
+
+
+@dataclass(frozen=True)
+class GridCheck:
+    """The cost first, and then the moments of μ and the aggregate."""
+
+    figures: list[Discrepancy]
+
+    @property
+    def worst(self) -> Discrepancy:
+        return max(self.figures, key=lambda one: (one.certain, one.share))
+
+    @property
+    def text(self) -> str:
+        cost = self.figures[0]
+        other = max(self.figures[1:], key=lambda one: (one.certain, one.share))
+        text = (
+            "Estimated error of the grid, from players simulated under the real dynamics: "
+            f"{cost.share:.2%} ± {cost.noise:.2%} in the cost, and {other.share:.2%} ± "
+            f"{other.noise:.2%} in {other.name}, the most of any moment."
+        )
+        if self.worst.certain <= WARNED:
+            return text
+        return (
+            f"{text} That is above {WARNED:.0%}: give grid= more nodes, or nodes where the players "
+            "are. Narrower states or more noise_nodes may help too."
+        )
+
+
+def grid_check(model: Model, found: Score) -> GridCheck | None:
+    """The check of a pair; None if the model has no continuous states."""
+    grid, rules = model.nodes, model.rules
+    if not (isinstance(grid, Grid) and grid.lines and isinstance(rules, DynamicsRules)):
+        return None
+    players = _Players(model, rules, grid, found)
+    rng = np.random.default_rng(0)
+    levels = (np.arange(_PLAYERS) + rng.random((_GROUPS, 1))) / _PLAYERS
+    cumulative = found.mu.cumsum()
+    states = grid.states[np.searchsorted(cumulative, levels.ravel() * cumulative[-1])]
+    for _ in range(_BURN_IN):
+        states = players.moved(states, rng)
+    total = np.zeros((_GROUPS, len(players.sizes)))
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        for _ in range(_STEPS):
+            total += players.residuals(states, rng).reshape(_GROUPS, _PLAYERS, -1).mean(axis=1)
+            states = players.moved(states, rng)
+        shares = total / (rounds * _STEPS * players.sizes)
+        errors = np.abs(shares.mean(axis=0))
+        noises = shares.std(axis=0, ddof=1) / np.sqrt(_GROUPS)
+        is_clear = np.abs(errors - WARNED) > _STANDARD_ERRORS * noises
+        if is_clear.all() or (is_clear & (errors > WARNED)).any():
+            break
+    return GridCheck([*map(Discrepancy, players.names, errors.tolist(), noises.tolist())])
+
+
+class _Players:
+    """Real players at a frozen μ, and the gain and the bias of each figure on the grid."""
+
+    def __init__(self, model: Model, rules: DynamicsRules, grid: Grid, found: Score) -> None:
+        self._rules, self._grid, self._choice = rules, grid, found.choice
+        self._field = model.measure(found.field)
+        self._stage = rules.freeze(self._field)
+        self._centre = (found.mu @ grid.points)[grid.frame.continuous]
+        owners, actions, weights = self._options(grid.states, found.choice)
+        table = _summed(owners, weights, self._figures(grid.states[owners], actions))
+        values = [found.chain.values(column, 1.0) for column in table.T]
+        self._gains = np.column_stack([one.gain for one in values])
+        self._biases = grid.sharpened(np.column_stack([one.bias for one in values]))
+        self.sizes = self._sizes(table, found.mu, model.scale)
+        labels = [grid.frame.label(axis) for axis in grid.frame.continuous]
+        self.names = [
+            "the cost",
+            *(f"the {of} of {x}" for of in ("mean", "variance") for x in labels),
+        ]
+        aggregate = "the excess demand" if rules.coupling.market else "the aggregate"
+        self.names += [aggregate] * (table.shape[1] - len(self.names))
+
+    @cached_property
+    def _sharp_actions(self) -> Array:
+        return self._grid.sharpened(self._choice.likeliest())
+
+    def _chosen(self, states: Array) -> Choice:
+        """A single Box action is read off a curve, as straight lines would add their own error."""
+        if self._choice.menu is None or self._choice.menu.shape[1] > 1:
+            return self._choice.at(self._grid, states)
+        return self._rules.actions.from_mean(self._grid.smooth_rows(self._sharp_actions, states))
+
+    def _options(self, states: Array, choice: Choice) -> tuple[Array, Array, Array]:
+        """Each action that some player may take: whose it is, the action, and its probability."""
+        owners, columns = np.nonzero(choice.weights)
+        actions = self._stage.substituted(states[owners], choice.options()[owners, columns])
+        return owners, actions, choice.weights[owners, columns]
+
+    def _figures(self, states: Array, actions: Array) -> Array:
+        places = states[:, self._grid.frame.continuous]
+        statistics = self._rules.coupling.statistics(states, actions, self._field)
+        costs = self._stage.costs(states, actions)
+        return np.column_stack([costs, places, (places - self._centre) ** 2, statistics])
+
+    def _sizes(self, table: Array, mu: Array, scale: float) -> Array:
+        """What each error is a share of. For a mean that is its size, or its spread if larger."""
+        means, frame = mu @ table, self._grid.frame
+        spreads = np.sqrt(mu @ (table - means) ** 2)
+        sizes = np.maximum(
+            np.maximum(np.abs(means), spreads), _LEAST_SPREAD * np.ptp(table, axis=0)
+        )
+        width = frame.width[frame.continuous]
+        # Without any noise players gather in points, whose variance no grid has to a percent.
+        least = width**2 * (_LEAST_SPREAD**2 if self._rules.noise_dimension else 1 / 12)
+        firsts, seconds = slice(1, 1 + len(width)), slice(1 + len(width), 1 + 2 * len(width))
+        sizes[0] = max(abs(means[0]), _LEAST_COST * scale)
+        sizes[firsts] = np.maximum(sizes[firsts], np.sqrt(least))
+        sizes[seconds] = np.maximum(means[seconds], least)
+        return np.where(sizes > 0, sizes, 1)
+
+    def moved(self, states: Array, rng: np.random.Generator) -> Array:
+        actions = self._chosen(states).draw(rng.random(len(states)))
+        return self._stage.moved(states, actions, self._rules.noise(len(states), rng))
+
+    def residuals(self, states: Array, rng: np.random.Generator) -> Array:
+        """f + E h′ − h − g for each player and figure, in the mean over its own action."""
+        grid = self._grid
+        owners, actions, weights = self._options(states, self._chosen(states))
+        ahead = self._ahead(states[owners], actions, rng)
+        gross = _summed(owners, weights, self._figures(states[owners], actions) + ahead)
+        return np.asarray(
+            gross - grid.smooth_rows(self._biases, states) - grid.rows(self._gains, states)
+        )
+
+    def _noise(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Antithetic, stratified draws (n, K, k) for n pairs, and their masses (K,)."""
+        law = self._rules.noise_law
+        if not law.dimension:
+            return np.empty((n, 1, 0)), np.ones(1)
+        edges = np.linspace(0, 0.5, _STRATA // 2 + 1)
+        if law.dimension == 1:  # Narrow strata in the tails, where most of the noise comes from.
+            edges = np.sin(np.pi / 2 * np.linspace(0, 0.5, _STRATA + 1)) ** 2
+        shares = np.diff(edges)
+        lower = edges[:-1, None] + shares[:, None] * rng.random((n, len(shares), law.dimension))
+        lower[..., 1:] = rng.permuted(lower[..., 1:], axis=1)
+        levels = np.where(rng.random(lower.shape) < 0.5, lower, 1 - lower)
+        levels = np.hstack([levels, 1 - levels]).clip(_LEVEL_MARGIN, 1 - _LEVEL_MARGIN)
+        draws = law.quantiles(levels.reshape(-1, law.dimension))
+        return draws.reshape(levels.shape), np.tile(shares, 2)
+
+    def _ahead(self, states: Array, actions: Array, rng: np.random.Generator) -> Array:
+        """The mean bias after each pair: over its draws, and exactly over the Discrete parts."""
+        noise, mass = self._noise(len(states), rng)
+        grid, (n, draws, k) = self._grid, noise.shape
+        each = states.repeat(draws, axis=0), actions.repeat(draws, axis=0)
+        spreads = grid.spreads(self._stage.shifted(*each, noise.reshape(n * draws, k)), smooth=True)
+        for axis, laws in self._stage.chances(states, actions).items():
+            spreads[axis] = over_levels(laws.repeat(draws, axis=0))
+        near, shares = joint(spreads, grid.shape)
+        ahead = np.einsum("nj,njf->nf", shares, self._biases[near])
+        return np.asarray(mass @ ahead.reshape(n, draws, -1))
+
+
+def _summed(owners: Array, weights: Array, rows: Array) -> Array:
+    """Each owner's mean of its rows. Owners are in order, and each has one at least."""
+    firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+    return np.asarray(np.add.reduceat(weights[:, None] * rows, firsts))

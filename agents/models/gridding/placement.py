@@ -1,0 +1,67 @@
+"""Move a grid's nodes to where a solution on it needs them.
+
+A cell of the width h adds about h² · μ to the error of the law, and h² · μ · |V″| to that of the
+cost. For a given number of nodes the sum is least if they lie with a density proportional to the
+cube root of those weights (de Boor, Good Approximation by Splines with Variable Knots, 1973).
+"""
+
+import numpy as np
+
+from mfg_env.definition.axes import Line
+from mfg_env.definition.checks import Array
+from mfg_env.definition.grids import FEWEST_NODES, Grid
+
+#: A coordinate that takes at most this many values is a Discrete one in all but name.
+_FEW_VALUES = 20
+#: The share of the nodes that stay evenly spread, since a deviator may go where nobody is.
+_EVEN_SHARE = 0.2
+#: A cell is wider than its neighbour by at most this many times 1 / √(number of cells).
+_GRADING = 1.0
+#: Grading and scaling to the number of nodes undo each other a little, so they take turns.
+_GRADING_ROUNDS = 8
+#: The density of nodes is worked out at this many points a cell.
+_POINTS_A_CELL = 8
+
+
+def placed(grid: Grid, mu: Array, values: Array, landings: Array) -> Grid:
+    """As many nodes, for the law ``mu`` and the ``values`` on the old ones.
+
+    An axis on which all of the next states ``landings`` (n, d) have a few values gets those as its
+    nodes, and leaves the rest of its share to the other axes.
+    """
+    masses, table = mu.reshape(grid.shape), values.reshape(grid.shape)
+    ticks, spared = dict[int, Array](), 1.0
+    for axis, line in grid.lines.items():
+        walls = line.ticks[[0, -1] if line.period is None else [0]]
+        places = np.union1d(landings[:, axis], walls)
+        if FEWEST_NODES <= len(places) <= min(len(line.ticks), _FEW_VALUES):
+            ticks[axis], spared = places, spared * len(line.ticks) / len(places)
+    free = {axis: line for axis, line in grid.lines.items() if axis not in ticks}
+    for axis, line in free.items():
+        others = tuple(np.delete(range(table.ndim), axis))
+        bends = masses * np.abs(line.curvature(table, axis))
+        marginals = [weights.sum(axis=others) for weights in (masses, bends)]
+        need = sum(marginal / (marginal.sum() or 1) for marginal in marginals)
+        count = round(len(line.ticks) * spared ** (1 / len(free)))
+        ticks[axis] = _ticks(line, np.cbrt(need / line.volumes), count)
+    return grid.with_ticks(ticks)
+
+
+def _ticks(line: Line, density: Array, count: int) -> Array:
+    """``count`` nodes on the same line, with about this ``density`` at the old nodes."""
+    edges = line.ticks
+    if line.period is not None:
+        edges, density = np.append(edges, edges[0] + line.period), np.append(density, density[0])
+    cells = count - (line.period is None)
+    steps = np.linspace(0, len(edges) - 1, _POINTS_A_CELL * cells + 1)
+    places = np.interp(steps, range(len(edges)), edges)
+    density = np.interp(places, edges, density)
+    density = density / np.trapezoid(density, places) * (1 - _EVEN_SHARE)
+    widths = 1 / (density + _EVEN_SHARE / np.ptp(places))
+    ramp = _GRADING / np.sqrt(cells) * places
+    for _ in range(_GRADING_ROUNDS):
+        widths *= np.trapezoid(1 / widths, places) / cells
+        widths = np.minimum.accumulate(widths - ramp) + ramp
+        widths = np.minimum.accumulate((widths + ramp)[::-1])[::-1] - ramp
+    passed = np.append(0, (np.diff(places) / (widths[1:] + widths[:-1])).cumsum())
+    return np.interp(np.linspace(0, passed[-1], cells + 1), passed, places)[:count]

@@ -1,0 +1,73 @@
+"""Benchmarks of continuous games whose equilibria are known."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import agents
+from experiments.benchmarks.measure import FASTER, Row, duration, peak_mb, timed
+from mfg_env import make_game
+from mfg_env.definition.checks import Array
+from mfg_env.definition.dynamics_rules import DynamicsRules
+from mfg_env.definition.game import rules_of
+
+#: The peer's interest rate is found to about the digits to which ours is.
+_RATE_TOL = 1e-9
+
+
+def known(name: str, figure: str, value: float, **parameters: Any) -> list[Row]:
+    """A default solve, with the relative error of its ``figure``: "cost" or "aggregate"."""
+    seconds, solution = timed(partial(agents.solve, make_game(name, **parameters)))
+    found = float(np.squeeze(getattr(solution, figure)))
+    work = ", ".join([name, *(f"{key}={given}" for key, given in parameters.items())])
+    result = f"{duration(seconds)}, {figure} {found:.7g}"
+    return [Row(work, result, f"{value:.7g}", abs(found / value - 1), " off", peak_mb())]
+
+
+def iteration() -> list[Row]:
+    """The paper's value iteration on ``linear_quadratic``."""
+    solve = partial(agents.solve, make_game("linear_quadratic"), method="value_iteration")
+    seconds, solution = timed(solve, 2)
+    steps = len(solution.history)
+    result = f"{duration(seconds)}, {steps} steps"
+    return [Row("value_iteration, linear_quadratic", result, "", None, "", peak_mb())]
+
+
+def households(count: int) -> list[Row]:
+    """Against the endogenous grid method of ``sequence-jacobian`` inside Brent's method."""
+    game, nodes = make_game("households"), np.geomspace(0.25, 200.25, count) - 0.25
+    ours, solution = timed(partial(agents.solve, game, grid={"assets": nodes}), 3)
+    peak = peak_mb()
+    theirs, capital = timed(partial(_peer_capital, game, nodes), 3)  # The first run compiles.
+    return [
+        Row(
+            f"{count:,} × 7 nodes",
+            f"{duration(ours)}, K = {solution.aggregate[0]:.5f}",
+            f"sequence-jacobian {duration(theirs)}, K = {capital:.5f}",
+            theirs / ours,
+            FASTER,
+            peak,
+        )
+    ]
+
+
+def _peer_capital(game: Any, nodes: Array) -> float:
+    from scipy.optimize import brentq
+    from sequence_jacobian.hetblocks.hh_sim import hh
+
+    rules = rules_of(game)
+    assert isinstance(rules, DynamicsRules)
+    assert rules.action_bounds is not None
+    penniless = np.column_stack([np.zeros(7), np.arange(7)])
+    chain = rules.freeze(game.initial).chances(penniless, np.zeros((7, 1)))[1]
+
+    def capital(rate: float) -> float:
+        return float((0.36 / (rate + 0.08)) ** (1 / 0.64))
+
+    def excess(rate: float, earnings_at: Any = rules.action_bounds) -> float:
+        earnings = earnings_at(rules.states.shown(penniless), [capital(rate)])[1][:, 0]
+        inputs = {"Pi": chain, "a_grid": nodes, "y": earnings, "r": rate, "eis": 1 / 3}
+        return float(hh.steady_state(inputs | {"beta": game.discount})["A"] - capital(rate))
+
+    return capital(brentq(excess, 0.0, 0.04, xtol=_RATE_TOL))
