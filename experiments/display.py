@@ -33,8 +33,9 @@ def table(rows: Sequence[Sequence[object]]) -> str:
 def heading(game: Game | Solution) -> str:
     """A game, or that of a solution, with its parameters."""
     name = game.game if isinstance(game, Solution) else game.name
-    values = [f"{key}={value}" for key, value in game.parameters.items() if key != "discount"]
-    return f"{name} ({', '.join([*values, str(time_with(game.discount))])})"
+    shown = {key: its for key, its in game.parameters.items() if key not in ("discount", "horizon")}
+    values = [f"{key}={value}" for key, value in shown.items()]
+    return f"{name} ({', '.join([*values, str(time_with(game.discount, game.horizon))])})"
 
 
 def modulus_symbol(game: Game) -> str:
@@ -72,6 +73,10 @@ def describe(game: Game, solution: Solution) -> str:
         ("long-run error", f"{error(solution.long_run_error)} ({kind})"),
         ("cost", f"{solution.cost:.10g}"),
     ]
+    notes = [f"Note: {note}" for note in solution.notes]
+    if solution.horizon is not None:
+        del facts[2:4]  # The flow is the policy's own.
+        return "\n".join([heading(game), table(facts), "", *_by_step(game, solution), *notes])
     if rules.states.located:
         facts += [("mean state", numbers(law.mean(), 10)), ("variance", numbers(law.var()))]
     if rules.coupling.shape is not None and np.size(solution.aggregate) <= _MAX_COLUMNS:
@@ -100,7 +105,25 @@ def describe(game: Game, solution: Solution) -> str:
         ]
     rows = [[names[x], f"{law[x]:.8f}", *row] for x, row in zip(shown, cells, strict=True)]
     paragraphs.append(table([["state", "mean field", *columns], *rows]))
-    return "\n".join(paragraphs + [f"Note: {note}" for note in solution.notes])
+    return "\n".join(paragraphs + notes)
+
+
+def _by_step(game: Game, solution: Solution) -> list[str]:
+    """The flow at some steps, and what the players do there together."""
+    flow, policy, rules = solution.mean_field, np.asarray(solution.policy), rules_of(game)
+    steps = np.unique(np.linspace(0, len(policy), _SAMPLED_ROWS - 1).round().astype(int))
+    columns = {"mean state": flow.mean(), "variance": flow.var()}
+    if len(flow.points) <= _MAX_COLUMNS:
+        names = game.labels or [f"state {x}" for x in range(len(flow.points))]
+        columns = dict(zip(names, flow.weights.T, strict=True))
+    acted = np.einsum("ts,tsa->at", flow.weights[:-1], policy)
+    done = dict(zip(rules.actions.names, acted, strict=True)) if len(acted) <= _MAX_COLUMNS else {}
+    each = [*columns.values(), *done.values()]
+    rows = [[t, *(numbers(one[t], 6) if t < len(one) else "" for one in each)] for t in steps]
+    what = (
+        "the share who take each action" if rules.actions.kind == "Discrete" else "the mean action"
+    )
+    return [f"The players by step, with {what}:", table([["step", *columns, *done], *rows])]
 
 
 def _by_type(types: Sequence[Type], solution: Solution) -> str:
@@ -157,7 +180,7 @@ def gaps(rows: list[dict[str, Any]], slopes: dict[str, float | None]) -> str:
 def summary(solution: Solution) -> dict[str, Any]:
     """A solution for ``--json``."""
     names = "game parameters discount method settings converged kind exploitability"
-    names += " stationarity_error long_run_error cost period grid samples seconds notes"
+    names += " horizon stationarity_error long_run_error cost period grid samples seconds notes"
     law = solution.mean_field
     return {name: getattr(solution, name) for name in names.split()} | {
         "iterations": len(solution.history),

@@ -1,4 +1,4 @@
-"""Stationary mean-field games: their definition, their environments and their simulation.
+"""Mean-field games: their definition, their environments and their simulation.
 
 The names in ``__all__`` are the public API. Submodules are not part of it.
 """
@@ -15,6 +15,8 @@ from mfg_env.envs.players import NPlayerEnv
 from mfg_env.envs.registration import register
 from mfg_env.envs.registration import register_catalogue as _register_catalogue
 from mfg_env.envs.single import MeanFieldEnv
+from mfg_env.peers.mfglib_games import from_mfglib
+from mfg_env.peers.openspiel_games import from_openspiel
 from mfg_env.players.run import Run
 from mfg_env.players.simulation import simulate
 from mfg_env.policies.policy import Policy
@@ -34,6 +36,8 @@ __all__ = [
     "Run",
     "StateActionLaw",
     "as_policy",
+    "from_mfglib",
+    "from_openspiel",
     "join_types",
     "list_games",
     "make_game",

@@ -13,6 +13,7 @@ from mfg_env.definition.checks import (
     whole_number,
 )
 from mfg_env.definition.game import Game, with_discount
+from mfg_env.definition.timelines import checked_horizon
 
 #: A kernel is held about four times over while a game is built and checked.
 _BYTES_AN_ENTRY = 32.0
@@ -43,7 +44,12 @@ _GAMES: dict[str, _Size | None] = {
     "households": None,
     "huggett": None,
     "ring": None,
+    "epidemic": None,
+    "closing_bar": lambda p: 30 * p["places"],
+    "systemic_risk": None,
 }
+#: Those whose episodes end by themselves.
+WITH_HORIZON = ("epidemic", "closing_bar", "systemic_risk")
 
 
 def list_games() -> list[str]:
@@ -70,18 +76,22 @@ def _named(function: Callable[..., Any]) -> tuple[dict[str, inspect.Parameter], 
 
 
 def parameter_names(function: Callable[..., Any]) -> list[str] | None:
-    """The keywords of a game's function, with ``discount``; None if it takes any."""
+    """The keywords of a game's function, with those of all games; None if it takes any."""
     named, open_ended = _named(function)
-    return None if open_ended else list(dict.fromkeys([*named, "discount"]))
+    return None if open_ended else list(dict.fromkeys([*named, "discount", "horizon"]))
 
 
 def checked_argument(name: str, function: Callable[..., Any], key: str, value: Any) -> Any:
-    """One parameter of a game, checked by name and by annotated type. All games have a discount."""
+    """One parameter of a game, checked by name and by annotated type. All games have a discount,
+    and can be given a horizon.
+    """
     named, _ = _named(function)
     one_of(f"parameter of {name}", key, parameter_names(function) or [key])
     annotation = named[key].annotation if key in named else None
     if key == "discount" and not (value is None and key in named and named[key].default is None):
         return checked_discount(value)
+    if key == "horizon" and key not in named:
+        return checked_horizon(value)
     if annotation is int:
         return whole_number(key, value, -(2**63))
     return real_number(key, value) if annotation is float else value
@@ -106,8 +116,14 @@ def build(name: str, function: Callable[..., Any], parameters: dict[str, Any]) -
     if not isinstance(game, Game):
         raise TypeError(f"{name} must return a FiniteGame or a ContinuousGame: {game!r}.")
     game = with_discount(game, parameters.get("discount", game.discount))
+    return _finished(game, name, values, parameters)
+
+
+def _finished(game: Game, name: str, values: dict[str, Any], given: dict[str, Any]) -> Game:
+    """The game under its name, with a horizon that its own function did not take."""
     game.name, game.parameters = name, values | {"discount": game.discount}
-    return game
+    is_added = "horizon" in given and "horizon" not in values
+    return game.with_horizon(given["horizon"]) if is_added else game
 
 
 def make_game(name: str, /, **parameters: Any) -> Game:
@@ -115,7 +131,8 @@ def make_game(name: str, /, **parameters: Any) -> Game:
 
     Args:
         name: One of ``list_games()``.
-        parameters: The game's own keywords (docs/catalogue.md). Every game takes ``discount``.
+        parameters: The game's own keywords (docs/catalogue.md). Every game takes ``discount``
+            and ``horizon``.
 
     >>> make_game("malware", states=5, discount=1.0)
     FiniteGame('malware', states=Discrete(5), actions=Discrete(2), discount=1)
@@ -128,6 +145,4 @@ def make_game(name: str, /, **parameters: Any) -> Game:
         require_memory(
             _BYTES_AN_ENTRY * entries(values), f"{name} with {sizes}", "Choose a smaller size."
         )
-    game = function(**values)
-    game.name, game.parameters = name, values | {"discount": game.discount}
-    return game
+    return _finished(function(**values), name, values, parameters)

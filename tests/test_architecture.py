@@ -15,7 +15,7 @@ ROOT = Path(__file__).parent.parent
 #: A folder imports only from those before it.
 LAYERS = (
     *("mfg_env.definition", "mfg_env.policies", "mfg_env.players", "mfg_env.games"),
-    *("mfg_env.catalogue", "mfg_env.envs", "agents.numerics", "agents.models"),
+    *("mfg_env.peers", "mfg_env.catalogue", "mfg_env.envs", "agents.numerics", "agents.models"),
     *("agents.evaluation", "agents.results", "agents.planning", "agents.learning", "experiments"),
 )
 #: Documented members of the standard library that only look private.

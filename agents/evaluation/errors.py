@@ -8,9 +8,10 @@ from agents.evaluation.score import Score, best_actions, confirmed, score
 from agents.models import build_model
 from agents.models.base import Model, pure_choice
 from mfg_env.definition.checks import Array
-from mfg_env.definition.game import Game, field_of, rules_of, with_rules
+from mfg_env.definition.flows import Flow
+from mfg_env.definition.game import Game, field_of, rules_of, timeline_of, with_timeline
 from mfg_env.definition.grids import GridSize
-from mfg_env.definition.measures import Field, Measure, MeasureLike, vector_of, with_aggregate
+from mfg_env.definition.measures import Field, Measure, MeasureLike, vector_of
 from mfg_env.policies.policy import Policy
 from mfg_env.policies.reading import strategy_of
 from mfg_env.policies.strategy import Strategy
@@ -27,21 +28,20 @@ def _model_for(
     rules = rules_of(game)
     if rules.coupling.market:
         known = (strategy.mean_field or game.initial) if law is None else law
-        prices = rules.coupling.aggregate(field_of(game, known))
-        game = with_rules(game, rules.with_coupling(rules.coupling.market.held_at(prices)))
+        game = with_timeline(game, timeline_of(game).with_prices_of(field_of(game, known)))
     if grid is None and strategy.nodes is not None:
         grid = strategy.nodes if strategy.nodes.shape else None
     return build_model(game, grid)
 
 
-def _on_nodes(model: Model, law: MeasureLike, name: str) -> Array:
-    return model.nodes.project(model.rules.states.measure(law, name))
-
-
 def _induced(model: Model, strategy: Strategy, initial: MeasureLike | None) -> Array:
-    known = strategy.mean_field if initial is None else initial
-    start = model.initial() if known is None else _on_nodes(model, known, "initial")
-    return induced(model, strategy, start)
+    known = strategy.mean_field if initial is None and model.criterion.has_long_run else initial
+    if known is None:
+        return induced(model, strategy, model.initial())
+    law = model.rules.states.measure(
+        known.at(0) if isinstance(known, Measure) else known, "initial"
+    )
+    return induced(model, strategy, model.on_nodes(law))
 
 
 def _scored(model: Model, strategy: Strategy, mu: Array) -> Score:
@@ -51,7 +51,7 @@ def _scored(model: Model, strategy: Strategy, mu: Array) -> Score:
 def pair_score(game: Game, strategy: Strategy, law: Measure, grid: GridSize) -> Score:
     """All figures of a checked pair at once."""
     model = _model_for(game, strategy, grid, law)
-    mu = model.nodes.project(law)
+    mu = model.on_nodes(law)
     return _scored(model, strategy, mu)
 
 
@@ -67,7 +67,7 @@ def _error(
         if mean_field is None:
             mu = _induced(model, played, None)
         else:
-            mu = _on_nodes(model, mean_field, "mean_field")
+            mu = model.on_nodes(timeline_of(game).law(mean_field))
         return float(getattr(_scored(model, played, mu), name))
 
     if not strategy.replicas:
@@ -81,6 +81,8 @@ def exploitability(
     game: Game, policy: object, mean_field: MeasureLike | None = None, *, grid: GridSize = None
 ) -> float:
     """What a player drawn from μ saves by a best response, with μ frozen.
+
+    With a horizon, μ is a flow, by default the policy's own, and the player is drawn from μ_0.
 
     Exact on a ``FiniteGame``. On continuous states it is that of the gridded game: by default on
     the policy's own grid. With Box actions the best response is searched for, which gives a lower
@@ -107,6 +109,8 @@ def stationarity_error(
 ) -> float:
     """‖μP − μ‖₁: how far one step under the policy moves μ.
 
+    With a horizon it is the mean over the steps 0 to T of ‖μ_{t−1} P − μ_t‖₁, which is 0 at t = 0.
+
     Args:
         game: A ``FiniteGame`` or a ``ContinuousGame``.
         policy: Anything that ``as_policy`` reads, such as probabilities (S, A).
@@ -125,6 +129,7 @@ def induced_mean_field(
 ) -> Measure:
     """The law at which a large population settles when everyone follows ``policy``.
 
+    With a horizon it is their flow, (T + 1, S), from ``initial`` or else the game's initial law.
     A population that cycles, or does not come to rest, raises a ``ValueError`` that says so.
 
     Args:
@@ -139,10 +144,10 @@ def induced_mean_field(
     Measure(weights=[0.25, 0.75])
     """
     strategy = strategy_of(game, policy)
-    model = _model_for(game, strategy, grid, initial if isinstance(initial, Field) else None)
+    model = _model_for(game, strategy, grid, initial if isinstance(initial, Field | Flow) else None)
     mu = _induced(model, strategy, initial)
     if rules_of(game).coupling.market:
-        return with_aggregate(model.measure(mu), model.aggregate(mu))
+        return model.mean_field(mu)
     return model.measure(model.field(mu, model.played(strategy, mu)))
 
 
@@ -161,5 +166,5 @@ def best_response(game: Game, mean_field: MeasureLike, *, grid: GridSize = None)
     """
     model = build_model(game, grid)
     field = field_of(game, mean_field)
-    optimum = model.optimum(vector_of(field, model.nodes.project(field)))
+    optimum = model.optimum(vector_of(field, model.on_nodes(field)))
     return model.strategy(pure_choice(optimum, best_actions(model, optimum))).policy

@@ -8,21 +8,26 @@ by that of
 
 (Henderson and Glynn, 2002). That is 0 wherever the chain is right, so a few hundred players show
 errors of a tenth of a percent, and need not have settled. The estimate is of first order, and
-leaves out how the equilibrium would respond.
+leaves out how the equilibrium would respond. With a horizon, figures are sums over the steps, and h
+is what remains of them.
 """
 
-from functools import cached_property
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from agents.evaluation.score import Score
 from agents.models.base import Model
+from agents.models.horizon import HorizonModel
 from mfg_env.definition.axes import joint, over_levels
 from mfg_env.definition.checks import Array
 from mfg_env.definition.choices import Choice
 from mfg_env.definition.dynamics_rules import DynamicsRules
+from mfg_env.definition.game import starts_uniform
 from mfg_env.definition.grids import Grid
 
 #: An error above this share is warned of.
@@ -43,6 +48,10 @@ _LEAST_COST = 0.01
 _LEAST_SPREAD = 1e-6
 #: Quantiles keep this far from 0 and 1, where an unbounded noise is infinite.
 _LEVEL_MARGIN = 1e-12
+
+
+#: The figures' names, and rounds of their errors (players, figures) as shares of their sizes.
+_Rounds = tuple[list[str], Iterator[Array]]
 
 
 class Discrepancy(NamedTuple):
@@ -87,44 +96,92 @@ class GridCheck:
 
 def grid_check(model: Model, found: Score) -> GridCheck | None:
     """The check of a pair; None if the model has no continuous states."""
-    grid, rules = model.nodes, model.rules
-    if not (isinstance(grid, Grid) and grid.lines and isinstance(rules, DynamicsRules)):
+    own = model.stages[0] if isinstance(model, HorizonModel) else model
+    if not (
+        isinstance(own.nodes, Grid) and own.nodes.lines and isinstance(own.rules, DynamicsRules)
+    ):
         return None
-    players = _Players(model, rules, grid, found)
-    rng = np.random.default_rng(0)
-    levels = (np.arange(_PLAYERS) + rng.random((_GROUPS, 1))) / _PLAYERS
-    cumulative = found.mu.cumsum()
-    states = grid.states[np.searchsorted(cumulative, levels.ravel() * cumulative[-1])]
-    for _ in range(_BURN_IN):
-        states = players.moved(states, rng)
-    total = np.zeros((_GROUPS, len(players.sizes)))
-    for rounds in range(1, _MOST_ROUNDS + 1):
-        for _ in range(_STEPS):
-            total += players.residuals(states, rng).reshape(_GROUPS, _PLAYERS, -1).mean(axis=1)
-            states = players.moved(states, rng)
-        shares = total / (rounds * _STEPS * players.sizes)
+    sample = _through_the_steps if isinstance(model, HorizonModel) else _in_the_long_run
+    names, batches = sample(model, found, np.random.default_rng(0))
+    total: Array | float = 0.0
+    for rounds, batch in enumerate(islice(batches, _MOST_ROUNDS), 1):
+        total = total + batch.reshape(_GROUPS, _PLAYERS, -1).mean(axis=1)
+        shares = np.asarray(total) / rounds
         errors = np.abs(shares.mean(axis=0))
         noises = shares.std(axis=0, ddof=1) / np.sqrt(_GROUPS)
         is_clear = np.abs(errors - WARNED) > _STANDARD_ERRORS * noises
         if is_clear.all() or (is_clear & (errors > WARNED)).any():
             break
-    return GridCheck([*map(Discrepancy, players.names, errors.tolist(), noises.tolist())])
+    return GridCheck([*map(Discrepancy, names, errors.tolist(), noises.tolist())])
+
+
+def _in_the_long_run(model: Any, found: Score, rng: np.random.Generator) -> _Rounds:
+    players = _Players(model, found.field, found.choice)
+    values = [found.chain.values(column, 1.0) for column in players.table.T]
+    gains = np.column_stack([one.gain for one in values])
+    biases = players.sharpened(np.column_stack([one.bias for one in values]))
+
+    def rounds() -> Iterator[Array]:
+        levels = (np.arange(_PLAYERS) + rng.random((_GROUPS, 1))) / _PLAYERS
+        cumulative = found.mu.cumsum()
+        states = model.nodes.states[np.searchsorted(cumulative, levels.ravel() * cumulative[-1])]
+        for _ in range(_BURN_IN):
+            states = players.moved(states, rng)
+        while True:
+            total = np.zeros((len(states), len(players.names)))
+            for _ in range(_STEPS):
+                total += players.residuals(states, biases, biases, rng) - model.nodes.rows(
+                    gains, states
+                )
+                states = players.moved(states, rng)
+            yield total / (_STEPS * players.sizes)
+
+    return players.names, rounds()
+
+
+def _through_the_steps(model: Any, found: Score, rng: np.random.Generator) -> _Rounds:
+    each = zip(model.stages, model.fields(found.field), model.choices(found.choice), strict=True)
+    steps = [_Players(*one, weight=model.discount**step) for step, one in enumerate(each)]
+    first, width = steps[0], len(steps[0].names)
+    tables = np.concatenate([_padded(one.table, width) for one in steps])
+    totals = model.layers(found.chain.total(tables, 1.0))
+    sizes = np.sum([_padded(one.sizes[None], width)[0] for one in steps], axis=0)
+    sizes[0] = max(abs(found.cost), _LEAST_COST * model.scale)
+    biases, start = [*map(first.sharpened, totals), 0 * totals[0]], model.game.initial
+    projected = model.fields(found.mu)[0] @ totals[0]
+    real = start.weights @ model.own_nodes.smooth_rows(biases[0], start.points)
+
+    def rounds() -> Iterator[Array]:
+        while True:
+            states = model.rules.states.draw(start, _GROUPS * _PLAYERS, rng)
+            total = np.tile((real - projected) * (not starts_uniform(model.game)), (len(states), 1))
+            for players, now, later in zip(steps, biases, biases[1:], strict=False):
+                total += players.residuals(states, now, later, rng)
+                states = players.moved(states, rng)
+            yield total / sizes
+
+    return first.names, rounds()
+
+
+def _padded(table: Array, width: int) -> Array:
+    """With zeros for the aggregate at step T, if that has none."""
+    return np.pad(table, ((0, 0), (0, width - table.shape[1])))
 
 
 class _Players:
-    """Real players at a frozen μ, and the gain and the bias of each figure on the grid."""
+    """Real players at a frozen μ, whose costs have a ``weight``."""
 
-    def __init__(self, model: Model, rules: DynamicsRules, grid: Grid, found: Score) -> None:
-        self._rules, self._grid, self._choice = rules, grid, found.choice
-        self._field = model.measure(found.field)
+    def __init__(self, model: Model, field: Array, choice: Choice, weight: float = 1.0) -> None:
+        self._rules = rules = cast(DynamicsRules, model.rules)
+        self._grid = grid = cast(Grid, model.nodes)
+        self._choice, self._weight, self.sharpened = choice, weight, grid.sharpened
+        self._field, mu = model.measure(field), model.law(field)
         self._stage = rules.freeze(self._field)
-        self._centre = (found.mu @ grid.points)[grid.frame.continuous]
-        owners, actions, weights = self._options(grid.states, found.choice)
-        table = _summed(owners, weights, self._figures(grid.states[owners], actions))
-        values = [found.chain.values(column, 1.0) for column in table.T]
-        self._gains = np.column_stack([one.gain for one in values])
-        self._biases = grid.sharpened(np.column_stack([one.bias for one in values]))
-        self.sizes = self._sizes(table, found.mu, model.scale)
+        self._centre = (mu @ grid.points)[grid.frame.continuous]
+        owners, actions, weights = self._options(grid.states, choice)
+        #: Each figure at each node.
+        self.table = table = _summed(owners, weights, self._figures(grid.states[owners], actions))
+        self.sizes = self._sizes(table, mu, model.scale)
         labels = [grid.frame.label(axis) for axis in grid.frame.continuous]
         self.names = [
             "the cost",
@@ -152,7 +209,7 @@ class _Players:
     def _figures(self, states: Array, actions: Array) -> Array:
         places = states[:, self._grid.frame.continuous]
         statistics = self._rules.coupling.statistics(states, actions, self._field)
-        costs = self._stage.costs(states, actions)
+        costs = self._weight * self._stage.costs(states, actions)
         return np.column_stack([costs, places, (places - self._centre) ** 2, statistics])
 
     def _sizes(self, table: Array, mu: Array, scale: float) -> Array:
@@ -175,15 +232,15 @@ class _Players:
         actions = self._chosen(states).draw(rng.random(len(states)))
         return self._stage.moved(states, actions, self._rules.noise(len(states), rng))
 
-    def residuals(self, states: Array, rng: np.random.Generator) -> Array:
-        """f + E h′ − h − g for each player and figure, in the mean over its own action."""
+    def residuals(self, states: Array, now: Array, later: Array, rng: np.random.Generator) -> Array:
+        """f + E h′ − h for each player and figure, from h ``now`` and ``later`` at the nodes."""
         grid = self._grid
         owners, actions, weights = self._options(states, self._chosen(states))
-        ahead = self._ahead(states[owners], actions, rng)
-        gross = _summed(owners, weights, self._figures(states[owners], actions) + ahead)
-        return np.asarray(
-            gross - grid.smooth_rows(self._biases, states) - grid.rows(self._gains, states)
+        ahead = self._ahead(states[owners], actions, later, rng)
+        gross = _summed(
+            owners, weights, _padded(self._figures(states[owners], actions), now.shape[1]) + ahead
         )
+        return np.asarray(gross - grid.smooth_rows(now, states))
 
     def _noise(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Antithetic, stratified draws (n, K, k) for n pairs, and their masses (K,)."""
@@ -201,7 +258,9 @@ class _Players:
         draws = law.quantiles(levels.reshape(-1, law.dimension))
         return draws.reshape(levels.shape), np.tile(shares, 2)
 
-    def _ahead(self, states: Array, actions: Array, rng: np.random.Generator) -> Array:
+    def _ahead(
+        self, states: Array, actions: Array, biases: Array, rng: np.random.Generator
+    ) -> Array:
         """The mean bias after each pair: over its draws, and exactly over the Discrete parts."""
         noise, mass = self._noise(len(states), rng)
         grid, (n, draws, k) = self._grid, noise.shape
@@ -210,7 +269,7 @@ class _Players:
         for axis, laws in self._stage.chances(states, actions).items():
             spreads[axis] = over_levels(laws.repeat(draws, axis=0))
         near, shares = joint(spreads, grid.shape)
-        ahead = np.einsum("nj,njf->nf", shares, self._biases[near])
+        ahead = np.einsum("nj,njf->nf", shares, biases[near])
         return np.asarray(mass @ ahead.reshape(n, draws, -1))
 
 

@@ -13,6 +13,7 @@ from itertools import chain
 import numpy as np
 
 from agents.models.base import Model
+from agents.models.horizon import HorizonModel
 from agents.models.shares import Shares, shares_of
 from agents.numerics.anderson import Anderson
 from agents.numerics.chains import Chain
@@ -55,8 +56,10 @@ def _never_settles(how: str) -> NeverSettlesError:
 
 
 def induced(model: Model, strategy: Strategy, start: Array) -> Array:
-    """The limit of the flow from ``start``, on the model's nodes."""
+    """The limit of the flow from ``start``, on the model's nodes. With a horizon, that flow."""
     strategy.require_law()
+    if isinstance(model, HorizonModel):
+        return model.flow_of(strategy, start)
 
     def chain_at(mu: Array) -> Chain:
         return model.chain(strategy, mu)

@@ -55,7 +55,7 @@ def state_shortfalls(model: Model, found: Score, tol: float) -> Array:
 def _leak(found: Score) -> float:
     """Under the average cost, how far what μ's players pay now lies from what they pay later."""
     mdp, occupied = found.optimum.mdp, found.mu > 0
-    if mdp.discount < 1 or found.cost == np.inf:
+    if mdp.discount < 1 or not mdp.criterion.has_long_run or found.cost == np.inf:
         return 0.0
     now = found.mu[occupied] @ policy_mean(found.table, mdp.cost)[occupied]
     return abs(float(now) - found.cost)

@@ -1,12 +1,10 @@
 """The environment in which a deep learner finds a best response. It loads torch."""
 
-from typing import Any
-
 import numpy as np
 
 from agents.learning.sampler import Sampler
 from agents.learning.spread import CostSpread
-from agents.learning.vec_env import LockstepVecEnv
+from agents.learning.vec_env import LockstepVecEnv, Moved
 from mfg_env.definition.checks import Array
 
 
@@ -41,12 +39,13 @@ class BestResponseVecEnv(LockstepVecEnv):
         self._steps = 0
         return self.observed(self._states)
 
-    def _move(self, actions: Array) -> tuple[Array, Array, bool, list[dict[str, Any]]]:
+    def _move(self, actions: Array) -> Moved:
         actions = self._sampler.actions.from_unit(actions)
         if self.allowed is not None:
             mask = self.allowed[self._states]
             actions = np.where(mask[np.arange(len(mask)), actions], actions, mask.argmax(axis=1))
+        ended = self._sampler.are_last(self._states)
         self._states, costs = self._sampler.step(self._states, actions, self._law)
         self._steps += 1
         rewards, over = (self.centre - costs) / self.scale, self._steps >= self._limit
-        return self.observed(self._states), rewards, over, [{} for _ in costs]
+        return Moved(self.observed(self._states), rewards, ended, over, [{} for _ in costs])

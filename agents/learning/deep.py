@@ -90,8 +90,9 @@ def _model(
         return settings.learning_rate * (1 - _STEP_FALL * sampler.used / sampler.budget)
 
     discount = sampler.discount
+    is_average = discount == 1 and sampler.criterion.has_long_run
     options: dict[str, Any] = {
-        "gamma": discount if discount < 1 else settings.stand_in_discount,
+        "gamma": settings.stand_in_discount if is_average else discount,
         "learning_rate": learning_rate,
         "policy_kwargs": {"net_arch": [settings.width] * 2},
         "seed": int(sampler.rng.integers(2**31)),

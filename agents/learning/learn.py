@@ -14,6 +14,7 @@ import numpy as np
 from agents.evaluation.score import Score, confirmed, score
 from agents.evaluation.tolerance import shortfall
 from agents.learning.boltzmann_q import BoltzmannQ, boltzmann_q
+from agents.learning.cyclic import CyclicSimulator
 from agents.learning.deep import Deep, deep
 from agents.learning.fitted_q import FittedQ, fitted_q
 from agents.learning.q_learning import QLearning, q_learning
@@ -39,6 +40,7 @@ from mfg_env.definition.state_spaces import states_of
 from mfg_env.definition.support import (
     ANY_GAME,
     DISCRETE_ACTIONS,
+    EVERY_TIME,
     FINITE_GAME,
     Support,
     require_support,
@@ -68,7 +70,7 @@ LEARNERS = {
     "fitted_q": Learner(fitted_q, FittedQ, 2_000_000),
     "dqn": Learner(partial(deep, "dqn"), Deep, 500_000, DISCRETE_ACTIONS),
     "ppo": Learner(partial(deep, "ppo"), Deep, 1_000_000),
-    "sac": Learner(partial(deep, "sac"), Deep, 400_000, Support(actions=("Box",))),
+    "sac": Learner(partial(deep, "sac"), Deep, 400_000, Support(actions=("Box",), time=EVERY_TIME)),
 }
 SUPPORTS = {name: learner.support for name, learner in LEARNERS.items()}
 
@@ -128,16 +130,21 @@ def learn(
     nodes = states.nodes(grid, _ON_A_LINE)
     model = build_model(game, nodes) if isinstance(game, Game) else None
     shares = shares_of(model, model.initial()) if model else Shares(np.zeros(len(nodes)))
+    simulator = GameSimulator(game) if isinstance(game, Game) else game
+    strata = shares
+    if isinstance(game, Game) and game.horizon is not None:
+        simulator = CyclicSimulator(game, nodes)
+        nodes, strata = simulator.nodes, simulator.shares
     sampler = Sampler(
-        GameSimulator(game) if isinstance(game, Game) else game,
+        simulator,
         nodes,
-        shares,
+        strata,
         steps,
         np.random.default_rng(checked_seed(seed)),
         progress and (lambda used: progress(used, steps)),
     )
     record = Record(method, {"steps": steps, "seed": seed, "tol": tol} | asdict(settings))
-    if isinstance(settings, Deep) and game.discount == 1:
+    if isinstance(settings, Deep) and game.discount == 1 and sampler.criterion.has_long_run:
         record.note(f"The discount {settings.stand_in_discount} stood in for the average cost.")
 
     latest: tuple[Iterate, Score | None] | None = None
@@ -145,7 +152,9 @@ def learn(
         try:
             for count, raw in enumerate(run, 1):
                 iterate = raw._replace(choice=sampler.reported(raw.choice, raw.mu))
-                found = score(model, iterate.choice, iterate.mu) if model else None
+                found = (
+                    score(model, *model.consistent(iterate.choice, iterate.mu)) if model else None
+                )
                 latest = iterate, found
                 record.add(count, iterate, found)
                 log(record.history[-1])
@@ -160,7 +169,8 @@ def learn(
     if model and found:
         found = confirmed(model, found)
         within_tol = shortfall(model, shares, found, tol) <= 1
-        solution = record.solution(model, shares, found, within_tol, iterate.q)
+        q = None if iterate.q is None else model.stored_q(iterate.q)
+        solution = record.solution(model, shares, found, within_tol, q)
         record.warn()
         return solution
     law = nodes.measure(iterate.mu)

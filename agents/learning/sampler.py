@@ -48,7 +48,7 @@ def checked_simulator(simulator: object) -> None:
 
 def simulator_kind(simulator: Simulator | Game) -> Kind:
     """Where a checked simulator, or a game, lies on each axis."""
-    if isinstance(simulator, Game) and rules_of(simulator).coupling.market:
+    if isinstance(simulator, Game) and (rules_of(simulator).coupling.market or simulator.horizon):
         return kind_of(simulator)
     states, actions = states_of(simulator.state_space), actions_of(simulator.action_space)
     return kind_from(states, actions, time_with(simulator.discount))
@@ -74,13 +74,12 @@ class Sampler:
         self.states = self._game.states if self._game else states_of(simulator.state_space)
         self.actions = actions_of(simulator.action_space)
         self.discount, self.nodes = float(simulator.discount), nodes
-        self.criterion = criterion_of(self.discount)
+        self.criterion = criterion_of(self.discount, self._game.steps if self._game else None)
         self.n_states, self.n_actions = len(nodes), self.actions.size
         self._few_actions = isinstance(nodes, AllStates) and self.n_actions <= _FEW_ACTIONS
         self.budget, self.used, self.rng = budget, 0, rng
         self._shares, self._strata = shares, shares.groups
-        self._coupling = self._game.coupling if self._game else None
-        self.sees_actions = self._coupling is not None and self._coupling.has_actions
+        self.sees_actions = self._game is not None and self._game.coupling.has_actions
         self._aggregate: Array | None = None
         #: The mean field of the last step.
         self._law = self.measure(nodes.uniform_weights())
@@ -123,6 +122,10 @@ class Sampler:
             self._on_step(self.used)
         return moved, costs
 
+    def are_last(self, states: Array) -> Array:
+        """Which players' episodes end with their next step."""
+        return self._game.are_last(states) if self._game else np.zeros(len(states), dtype=bool)
+
     def allowed(self, law: Measure) -> Array | None:
         """Which actions may be taken, (S, A); None if all may."""
         ask = getattr(self._simulator, "allowed", None)
@@ -144,12 +147,13 @@ class Sampler:
 
     def watch(self, states: Array, actions: Array, rate: float) -> None:
         """Where players see each other's actions, move the aggregate towards that of these."""
-        if self._coupling is None or not self.sees_actions:
+        if self._game is None or not self.sees_actions:
             return
         weights = np.full(len(states), 1 / len(states))
         if self._strata.any() and self.states.kind == "Discrete":
             weights = self.histogram(states)[states] / np.bincount(states)[states]
-        seen = self._coupling.of_pairs(states, self._meant(states, actions, self._law), weights)
+        meant = self._meant(states, actions, self._law)
+        seen = self._game.aggregate_of(states, meant, weights, self._aggregate)
         before = seen if self._aggregate is None else self._aggregate
         self._aggregate = before + rate * (seen - before)
 

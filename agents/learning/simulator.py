@@ -62,6 +62,9 @@ class GameSimulator:
     those as it lies in the Box. So all that it tries is allowed.
     """
 
+    #: The horizon, if there is one.
+    steps: int | None = None
+
     def __init__(self, game: Game) -> None:
         self.state_space: Any = game.state_space
         self.action_space: Any = game.action_space
@@ -90,3 +93,13 @@ class GameSimulator:
 
     def allowed(self, mean_field: Measure) -> Array | None:
         return self.__stage(mean_field).allowed
+
+    def aggregate_of(
+        self, states: Array, actions: Array, weights: Array, before: Array | None
+    ) -> Array:
+        """What players with these weights and actions make of an aggregate that was ``before``."""
+        return self.coupling.of_pairs(states, actions, weights)
+
+    def are_last(self, states: Array) -> Array:
+        """Which players' episodes end with this step."""
+        return np.zeros(len(states), dtype=bool)

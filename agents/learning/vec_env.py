@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Space
@@ -17,8 +17,19 @@ except ImportError as error:
     raise missing_extra("Stable-Baselines3", "deep") from error
 
 
+class Moved(NamedTuple):
+    """One step of all copies."""
+
+    observations: Any
+    rewards: Array
+    #: Which copies terminated. Unless all are ``over``, those have started again by themselves.
+    ended: Array
+    over: bool
+    infos: list[dict[str, Any]]
+
+
 class LockstepVecEnv(VecEnv):
-    """Copies that are truncated together and never terminate."""
+    """Copies that are reset together."""
 
     render_mode: str | None = None
 
@@ -27,21 +38,21 @@ class LockstepVecEnv(VecEnv):
         super().__init__(n, observed, actions)
 
     @abstractmethod
-    def _move(self, actions: Array) -> tuple[Array, Array, bool, list[dict[str, Any]]]:
-        """Observations, rewards, whether the episode is over, and infos."""
+    def _move(self, actions: Array) -> Moved:
+        """Take one step."""
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions
 
     def step_wait(self) -> tuple[Any, Array, Array, list[dict[str, Any]]]:
-        observations, rewards, over, infos = self._move(self._actions)
-        for info in infos:
-            info["TimeLimit.truncated"] = over
-        if over:
-            for info, last in zip(infos, members(observations), strict=True):
-                info["terminal_observation"] = last
+        observations, rewards, ended, over, infos = self._move(self._actions)
+        for info, has_ended in zip(infos, ended, strict=True):
+            info["TimeLimit.truncated"] = over and not has_ended
+        if over or ended.any():
+            for info, last, done in zip(infos, members(observations), ended | over, strict=True):
+                info |= {"terminal_observation": last} if done else {}
         following = self.reset() if over else observations
-        return following, rewards.astype(np.float32), np.full(self.num_envs, over), infos
+        return following, rewards.astype(np.float32), ended | over, infos
 
     def close(self) -> None:
         """Nothing is held open."""
@@ -66,8 +77,8 @@ class SharedPolicyVecEnv(LockstepVecEnv):
     """An ``NPlayerEnv`` as a Stable-Baselines3 ``VecEnv`` with one copy a player, for self-play.
 
     At the time limit it sets ``TimeLimit.truncated`` and ``terminal_observation``, so algorithms
-    bootstrap. ``seed`` takes effect at the next reset. Attributes and methods are the one
-    environment's.
+    bootstrap; at a horizon they do not. ``seed`` takes effect at the next reset. Attributes and
+    methods are the one environment's.
 
     Args:
         env: The N-player environment. Observations, actions and rewards have a first axis of N.
@@ -94,10 +105,10 @@ class SharedPolicyVecEnv(LockstepVecEnv):
         self.reset_infos = list(infos.values())
         return stacked(list(observations.values()))
 
-    def _move(self, actions: Array) -> tuple[Array, Array, bool, list[dict[str, Any]]]:
-        seen, rewards, _, _, infos = self._env.step(dict(zip(self._players, actions, strict=True)))
-        over = not self._env.agents
-        return stacked([*seen.values()]), np.array([*rewards.values()]), over, [*infos.values()]
+    def _move(self, actions: Array) -> Moved:
+        results = self._env.step(dict(zip(self._players, actions, strict=True)))
+        seen, rewards, ended, _, infos = (list(result.values()) for result in results)
+        return Moved(stacked(seen), np.array(rewards), np.array(ended), not self._env.agents, infos)
 
     def env_method(
         self, method_name: str, *args: Any, indices: Any = None, **keys: Any

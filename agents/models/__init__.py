@@ -6,6 +6,7 @@ from typing import Any
 from agents.models.base import Model
 from agents.models.controlled import ControlledModel
 from agents.models.finite import FiniteModel
+from agents.models.horizon import HorizonModel
 from agents.models.menus import MenuModel
 from mfg_env.definition.game import Game
 from mfg_env.definition.grids import GridSize
@@ -23,4 +24,5 @@ _MODELS: dict[tuple[str, str], Callable[[Any, GridSize], Model]] = {
 def build_model(game: Game, grid: GridSize = None) -> Model:
     """The model of any game. ``grid`` is the number of nodes on each axis of a Box of states."""
     kind = kind_of(game)
-    return _MODELS[kind.states, kind.actions](game, grid)
+    build = _MODELS[kind.states, kind.actions]
+    return build(game, grid) if game.horizon is None else HorizonModel(game, grid, build)

@@ -41,13 +41,17 @@ class Model(ABC):
 
     def __init__(self, game: Game, nodes: Nodes) -> None:
         self.game, self.rules, self.nodes = game, rules_of(game), nodes
-        self.discount, self.criterion = game.discount, criterion_of(game.discount)
+        self.discount, self.criterion = game.discount, criterion_of(game.discount, game.horizon)
         self.n_states, self.n_actions = len(nodes), self.rules.actions.size
         self.clock = Clock()
 
     @abstractmethod
     def mdp(self, mu: Array, menu: Array | None = None) -> MDP:
         """The MDP at μ. Box actions are those of ``menu`` (S, k, m), or else of a coarse grid."""
+
+    def confirmed_mdp(self, mu: Array, menu: Array | None = None) -> MDP:
+        """``mdp``, without any guess that a result must not rest on."""
+        return self.mdp(mu, menu)
 
     def undecided(self) -> Choice:
         """The choice at each node that favours no action."""
@@ -105,6 +109,10 @@ class Model(ABC):
         """The MDP at μ, among whose actions is the minimiser of cost + β · E[values]."""
         return self.mdp(mu)
 
+    def widened(self, mu: Array, values: Array, start: Choice | None, everywhere: bool) -> MDP:
+        """``lookahead`` after the columns of ``start``. Searched near those, or everywhere."""
+        return self.mdp(mu)
+
     def optimum(self, mu: Array, start: Choice | None = None) -> Optimum:
         """The best response to μ over all actions, searched from the policy ``start``.
 
@@ -135,6 +143,10 @@ class Model(ABC):
         """What a user's strategy does at each node when the mean field is μ."""
         return strategy.on(self.nodes, self.measure(mu))
 
+    def played_once(self, strategy: Strategy, mu: Array) -> Choice:
+        """``played`` for a single step, in which only the states that μ fills are visited."""
+        return self.played(strategy, mu)
+
     def chain(self, strategy: Strategy, mu: Array) -> Chain:
         """The chain of the players who follow a strategy, as they would in an environment."""
         choice = strategy.on(self.nodes, self.measure(mu))
@@ -147,6 +159,10 @@ class Model(ABC):
     def permitted(self, choice: Choice, mu: Array) -> Choice:
         """A choice that was made at another μ, without the actions that this one forbids."""
         return choice
+
+    def consistent(self, choice: Choice, mu: Array) -> tuple[Choice, Array]:
+        """The pair by which a method's is judged: with a horizon, at the policy's own flow."""
+        return self.permitted(choice, mu), mu
 
     def greedy(self, mdp: MDP, table: Array) -> Choice:
         """The choice that a table over the columns of ``lookahead`` stands for."""
@@ -237,6 +253,15 @@ class Model(ABC):
     def initial(self) -> Array:
         """The game's initial law on the nodes."""
         return self.nodes.project(self.game.initial)
+
+    def on_nodes(self, law: Measure) -> Array:
+        """The μ that stands for a checked mean field."""
+        return self.nodes.project(law)
+
+    def mean_field(self, field: Array) -> Measure:
+        """What a solution holds: the law, with the aggregate if the game declares one."""
+        law, has_aggregate = self.measure(self.law(field)), self.rules.coupling.shape is not None
+        return with_aggregate(law, self.aggregate(field)) if has_aggregate else law
 
     def measure(self, field: Array) -> Measure:
         law, shape = self.nodes.measure(self.law(field)), self.rules.coupling.shape or ()

@@ -99,6 +99,10 @@ class ControlledModel(ContinuousModel):
         best = self.minimiser(mu, values, None, everywhere=True)
         return self.mdp(mu, np.concatenate([best[:, None], self.lattice(mu)], axis=1))
 
+    def widened(self, mu: Array, values: Array, start: Choice | None, everywhere: bool) -> MDP:
+        best = self.minimiser(mu, values, start.likeliest() if start else None, everywhere)[:, None]
+        return self.mdp(mu, np.concatenate([start.options(), best], axis=1) if start else best)
+
     def greedy(self, mdp: MDP, table: Array) -> Choice:
         return MenuChoice.pure(choice_of(table, mdp.menu).likeliest())
 

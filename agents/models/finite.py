@@ -1,5 +1,7 @@
 """A finite game is its own model."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from agents.models.base import LARGE, Model
@@ -49,12 +51,18 @@ class FiniteModel(Model):
         return compressed(matrix) if self.constant_kernel else MatrixKernel(matrix)
 
     def played(self, strategy: Strategy, mu: Array) -> Choice:
+        return self._played(strategy, mu, lambda table: self.mdp(mu).chain(table).reachable(mu))
+
+    def played_once(self, strategy: Strategy, mu: Array) -> Choice:
+        return self._played(strategy, mu, lambda table: mu > 0)
+
+    def _played(self, strategy: Strategy, mu: Array, visits: Callable[[Array], Array]) -> Choice:
         """Only a strategy that learned in an environment may count on substitutes."""
         asked, stage = super().played(strategy, mu), self.rules.freeze(self.measure(mu))
         played = stage.as_played(asked)
         if stage.allowed is None or strategy.substitutes:
             return played
-        visited = self.mdp(mu).chain(played.weights).reachable(mu)
+        visited = visits(played.weights)
         barred = (asked.weights > 0) & ~stage.allowed & visited[:, None]
         if barred.any():
             pair = self.rules.name(*np.argwhere(barred)[0])

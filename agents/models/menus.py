@@ -85,6 +85,10 @@ class MenuModel(ContinuousModel):
         if self.constant_kernel and not self._moves_as_usual(mu):
             self._refuted = True
 
+    def confirmed_mdp(self, mu: Array, menu: Array | None = None) -> MDP:
+        self._confirm_kernel(mu)
+        return self.mdp(mu)
+
     def optimum(self, mu: Array, start: Choice | None = None) -> Optimum:
         self._confirm_kernel(mu)
         return super().optimum(mu, start)

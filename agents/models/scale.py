@@ -53,6 +53,12 @@ def level_and_scale(
     return level, float(min(median, _QUARTILE_FACTOR * quartile))
 
 
+def above_least(costs: Array, precision: float) -> Array:
+    """Costs less their least, with 0 for what is only its rounding."""
+    level = costs.min()
+    return np.where(costs - level > _ROUNDING_UNITS * precision * abs(level), costs - level, 0)
+
+
 def _cheap_costs(mdp: MDP) -> Array:
     stride = 1 + 2 * (len(mdp.cost) // _SAMPLED_STATES)  # Odd, since states often come in pairs.
     cheap = np.sort(mdp.cost[::stride], axis=1)[:, :2]

@@ -158,7 +158,7 @@ def _rescaled(weights: Array, like: Array, labels: Array) -> Array:
 
 def shares_of(model: Model, start: Array) -> Shares:
     """The rule for players who start from a law on the model's nodes."""
-    if _is_plainly_one(model.mdp(model.generic)):
+    if not model.criterion.has_long_run or _is_plainly_one(model.mdp(model.generic)):
         return Shares(start)
     for moves in _known_moves(model, start):
         ends = moves.end_components()

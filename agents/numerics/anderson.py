@@ -35,9 +35,11 @@ _FIRST_MIXING, _MIXING_DIVISOR = 0.5, 3
 class Anderson:
     """The history of one iteration, whose residuals are computed with the rounding ``unit``."""
 
-    def __init__(self, mixing: float = _FIRST_MIXING, unit: float = DOUBLE) -> None:
+    def __init__(
+        self, mixing: float = _FIRST_MIXING, unit: float = DOUBLE, memory: int = _MEMORY
+    ) -> None:
         self._cutoff = max(_RANK_CUTOFF, _NOISE_UNITS * unit)
-        self._history: deque[tuple[Array, Array, Array]] = deque(maxlen=_MEMORY + 1)
+        self._history: deque[tuple[Array, Array, Array]] = deque(maxlen=memory + 1)
         self._mixing = mixing
         self._least_residual = np.inf
         #: For how many steps the residual has not fallen.

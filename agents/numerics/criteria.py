@@ -29,6 +29,12 @@ class Criterion(ABC):
 
     #: A discount whose unique solution picks among this criterion's, if there can be several.
     tie_breaking_discount: float | None = None
+    #: Whether play goes on for ever.
+    has_long_run = True
+
+    def starters(self, law: Array) -> Array:
+        """The law of the players whose cost counts, in a population with this μ."""
+        return law
 
     @property
     @abstractmethod
@@ -85,6 +91,35 @@ class DiscountedCost(Criterion):
         return np.zeros(len(errors))
 
 
+@dataclass(frozen=True)
+class TotalCost(DiscountedCost):
+    """Σ βⁿ c_n up to n = T, on the layers of ``staged``. The gain is 0."""
+
+    steps: int
+    has_long_run = False
+
+    def starters(self, law: Array) -> Array:
+        is_first = np.arange(len(law)) < len(law) // (self.steps + 1)
+        return np.asarray((self.steps + 1) * law * is_first)
+
+    @property
+    def total_weight(self) -> float:
+        return float((self.discount ** np.arange(self.steps + 1)).sum())
+
+    def total(self, values: Values) -> Array:
+        return values.bias
+
+    def q_level(self, values: Values, law: Array) -> Array:
+        return values.gain
+
+    def learned_q(self, differential: Array, gain: float, law: Array) -> Array:
+        """Learners start again after step T, and take the gain off at each step."""
+        weights = self.discount ** np.arange(self.steps + 1)
+        again = self.starters(law) @ differential.min(axis=1)
+        level = (gain * weights.cumsum() - self.discount * weights * again)[::-1]
+        return np.asarray(differential + level.repeat(len(law) // len(level))[:, None])
+
+
 class AverageCost(Criterion):
     """The limit of the mean of c_1, …, c_n."""
 
@@ -119,6 +154,8 @@ class AverageCost(Criterion):
         return np.asarray(kernel[rows] @ errors)
 
 
-def criterion_of(discount: float) -> Criterion:
-    """The criterion that a discount in [0, 1] stands for."""
+def criterion_of(discount: float, steps: int | None = None) -> Criterion:
+    """The criterion that a discount in [0, 1] stands for, with a horizon if there is one."""
+    if steps is not None:
+        return TotalCost(discount, steps)
     return AverageCost() if discount == 1 else DiscountedCost(discount)

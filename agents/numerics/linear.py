@@ -112,7 +112,7 @@ class DenseFactors(Factors):
     def solve(self, right: Array, transposed: bool = False) -> Array:
         if transposed:
             return np.asarray(lapack.dgetrs(self._lu, self._pivots, right, 1)[0] / self._sizes)
-        return np.asarray(lapack.dgetrs(self._lu, self._pivots, right / self._sizes)[0])
+        return np.asarray(lapack.dgetrs(self._lu, self._pivots, (right.T / self._sizes).T)[0])
 
 
 class DominantFactors(DenseFactors):

@@ -151,6 +151,13 @@ class MDP:
             return Chain(np.add.reduceat(rows * weights[:, None], starts[:-1]))
         return Chain(sparse.csr_array((weights, np.arange(len(used)), starts)) @ rows)
 
+    def pushed(self, masses: Array) -> Array:
+        """Where the ``masses`` (S, A) of states and actions are one step later, (S,)."""
+        if isinstance(self.kernel, MatrixKernel):
+            return np.asarray(masses.ravel() @ self.kernel.matrix)
+        used = np.flatnonzero(masses)
+        return np.asarray(masses.take(used) @ self.kernel.rows(used))
+
     def tie_breaker(self) -> "MDP | None":
         """The MDP whose solution picks among this one's, if its bias need not be unique."""
         discount = self.criterion.tie_breaking_discount
@@ -289,7 +296,8 @@ class Optimum:
 
     def total(self, law: Array) -> float:
         """The optimal cost of starting from ``law``."""
-        return float(law @ self.mdp.criterion.total(self.values))
+        criterion = self.mdp.criterion
+        return float(criterion.starters(law) @ criterion.total(self.values))
 
     def q(self, law: Array) -> Array:
         """The optimal Q; under the average cost, shifted so its minimum has mean 0 under law."""

@@ -42,9 +42,9 @@ class Verdict(NamedTuple):
 
 
 def is_affordable(mdp: MDP) -> bool:
-    """Whether the MDP is small enough for ``judge``."""
+    """Whether the MDP is stationary, and small enough for ``judge``."""
     n = len(mdp.cost)
-    return n <= _MOST_STATES and mdp.cost.size * n <= _MOST_ENTRIES
+    return mdp.criterion.has_long_run and n <= _MOST_STATES and mdp.cost.size * n <= _MOST_ENTRIES
 
 
 def judge(mdp: MDP, table: Array, start: Array) -> Verdict:

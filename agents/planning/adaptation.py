@@ -1,7 +1,7 @@
 """The default grid: even at first, and then with its nodes moved for as long as that helps.
 
 On a line, their number is doubled too if moving them has left an error near the one that is warned
-of.
+of. With a horizon the grid stays even, since the players move on.
 """
 
 from collections.abc import Callable
@@ -56,7 +56,8 @@ def adapted(best: Attempt, solve_on: Callable[[Model, Record], Attempt]) -> Atte
     """The attempt with the least error among ``best`` and those on grids that follow from it."""
     for moves in range(_MOST_MOVES):
         model, found = best.model, best.found
-        if not (isinstance(model.nodes, Grid) and best.solution.converged):
+        is_stationary = model.game.horizon is None
+        if not (isinstance(model.nodes, Grid) and best.solution.converged and is_stationary):
             break
         if best.error <= (_GOOD_ON_A_LINE if len(model.nodes.lines) == 1 else _GOOD_BEYOND):
             break

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.evaluation.errors import best_response
+from agents.evaluation.errors import best_response, induced_mean_field
 from agents.models import build_model
 from agents.models.base import Model
 from agents.models.shares import Shares, shares_of
@@ -19,7 +19,12 @@ from mfg_env.definition.bounds import NoAction
 from mfg_env.definition.checks import Array, Progress, checked_seed, whole_number
 from mfg_env.definition.game import Game
 from mfg_env.definition.grids import GridSize
-from mfg_env.definition.measures import Field, Measure, total_variation, with_aggregate
+from mfg_env.definition.measures import (
+    Measure,
+    aggregate_with,
+    total_variation,
+    with_aggregate,
+)
 from mfg_env.policies.policy import Policy
 
 #: Mean fields nearer than this in total variation count as one.
@@ -66,6 +71,10 @@ def find_equilibria(
             return uninterrupted(solve(game, strict=False, grid=grid, **options))
 
     def next_start(approached: bool) -> Measure | Solution:
+        if game.horizon is not None:  # The initial law is given, so only the policy can vary.
+            policy = _any_policy(model, rng)
+            flow = first.mean_field if market else induced_mean_field(game, policy)
+            return replace(first, mean_field=flow, policy=policy)
         law = model.measure(next(laws))
         start: Measure | Solution = law
         if market:
@@ -107,12 +116,14 @@ def listed(equilibrium: Solution, found: list[Solution]) -> int:
 
 def _are_same(first: Measure, second: Measure) -> bool:
     """Whether two mean fields count as one, with the aggregates that they may carry."""
-    if len(first) != len(second) or total_variation(first.weights, second.weights) > _SAME:
+    if first.weights.shape != second.weights.shape:
         return False
-    if not (isinstance(first, Field) and isinstance(second, Field)):
+    if total_variation(first.weights, second.weights) > _SAME:
+        return False
+    one, other = aggregate_with(first), aggregate_with(second)
+    if one is None or other is None:
         return True
-    size = max(np.abs(first.aggregate).max(), 1.0)
-    return bool(np.abs(first.aggregate - second.aggregate).max() <= _SAME_AGGREGATE * size)
+    return bool(np.abs(one - other).max() <= _SAME_AGGREGATE * max(np.abs(one).max(), 1.0))
 
 
 def _any_policy(model: Model, rng: np.random.Generator) -> Policy:

@@ -67,7 +67,7 @@ class Judge:
     def _consider(self, iterate: Iterate, changes: list[str]) -> tuple[Score, Score]:
         """The pair's score, and the one that it is judged by."""
         problem, model, tol = self._problem, self._problem.model, self._problem.tol
-        found = score(model, model.permitted(iterate.choice, iterate.field), iterate.field)
+        found = score(model, *model.consistent(iterate.choice, iterate.field))
         at_best = replace(found, exploitability=found.exploitability - found.doubt)
         if one_step_shortfall(model, at_best, tol) <= 1:
             found = confirmed(model, found)

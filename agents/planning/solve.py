@@ -31,13 +31,14 @@ from mfg_env.definition.checks import (
     real_number,
     whole_number,
 )
-from mfg_env.definition.game import Game, field_of, starts_uniform
+from mfg_env.definition.game import Game, field_of, starts_uniform, timeline_of
 from mfg_env.definition.grids import GridSize
 from mfg_env.definition.labelled import ordered_array
-from mfg_env.definition.measures import MeasureLike
+from mfg_env.definition.measures import MeasureLike, vector_of
 from mfg_env.definition.support import (
     ANY_GAME,
     DISCRETE_ACTIONS,
+    EVERY_TIME,
     Support,
     kind_of,
     require_support,
@@ -59,13 +60,15 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "auto": Method(auto, 3000, {}, Support(interaction=("state", "action", "price"))),
+    "auto": Method(
+        auto, 3000, {}, Support(time=EVERY_TIME, interaction=("state", "action", "price"))
+    ),
     "value_iteration": Method(
         value_iteration,
         10_000,
         {"initial_q": None, "damping": 0.0, "temperature": 0.0},
         Support(interaction=("state",)),
-        reason=", as the paper's operator carries a law of states alone",
+        reason=", as the paper's operator carries a law of states alone, and only one",
     ),
     "fixed_point": Method(fixed_point, 1000, {"damping": 0.5, "temperature": 0.0}),
     "fictitious_play": Method(fictitious_play, 1000, {}),
@@ -95,7 +98,7 @@ def solve(
     step_size: float | None = None,
     progress: Progress | None = None,
 ) -> Solution:
-    """Find a stationary equilibrium from the game's model.
+    """Find an equilibrium from the game's model: a stationary one, unless there is a horizon.
 
     Args:
         game: A ``FiniteGame`` or a ``ContinuousGame``.
@@ -109,7 +112,7 @@ def solve(
         strict: Raise ``ConvergenceError`` if the tolerance is missed. With False, return the best
             pair that was checked, with ``converged=False``.
         initial: The μ to start from, as a ``Measure`` or weights (S,), or a whole solution; by
-            default the game's initial law.
+            default the game's initial law. With a horizon it is a first guess at the flow.
         grid: For continuous states, a number of evenly spaced nodes or the nodes themselves: for
             all axes, for each, or in a dict by part. By default "auto" moves its nodes to where
             they are needed, and other methods space them evenly.
@@ -223,14 +226,15 @@ def _problem(model: Model, record: Record, initial: MeasureLike | Solution | Non
         return Problem(model, shares_of(model, start), record, start, **options)
     choice = prices = None
     if isinstance(initial, Solution):
-        choice = strategy_of(model.game, initial.policy).on(model.nodes, initial.mean_field)
+        strategy = strategy_of(model.game, initial.policy)
+        choice = strategy.on(model.nodes, initial.mean_field.at(0))
         wants_q = "initial_q" in options and options["initial_q"] is None
         if wants_q and initial.q is not None and table_of(initial).nodes == model.nodes:
             options["initial_q"] = _checked_q(model, initial.q)
         if model.rules.coupling.market:
-            prices = model.rules.coupling.aggregate(field_of(model.game, initial.mean_field))
+            prices = vector_of(field_of(model.game, initial.mean_field), np.empty(0))
         initial = initial.mean_field
-    mu = model.nodes.project(model.rules.states.measure(initial, "initial"))
+    mu = model.on_nodes(timeline_of(model.game).law(initial, "initial"))
     record.settings["initial"] = mu
     shares = shares_of(model, mu if starts_uniform(model.game) else model.initial())
     # Where players choose their class, only a solution can vouch for other shares than the start's.

@@ -13,7 +13,6 @@ from agents.models.shares import Shares
 from agents.results.solution import ERRORS, Solution, Step
 from mfg_env.definition.checks import Array
 from mfg_env.definition.choices import Choice
-from mfg_env.definition.measures import with_aggregate
 
 #: The note on a solution whose run was stopped by Ctrl-C.
 INTERRUPTED = "The run was interrupted; this is the result at its last checkpoint."
@@ -102,9 +101,7 @@ class Record:
         self.warnings += model.warnings(found.field, found.choice)
         for text in self.warnings + model.notes() + shares.notes(found.mu, found.chain):
             self.note(text)
-        law = model.measure(found.mu)
-        if model.rules.coupling.shape is not None:
-            law = with_aggregate(law, model.aggregate(found.field))
+        law = model.mean_field(found.field)
         wanted = self.settings["tol"] * model.scale
         if converged and _NOTED_EXCESS * wanted < found.exploitability <= wanted + found.noise:
             self.note("The errors are above tol, but within the rounding of the game's own tables.")

@@ -3,7 +3,7 @@
 import math
 import os
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete
@@ -12,9 +12,16 @@ from agents.results import storage
 from mfg_env.definition.actions import actions_of
 from mfg_env.definition.checks import Array
 from mfg_env.definition.choices import choice_of
+from mfg_env.definition.clocked_states import ClockedStates
+from mfg_env.definition.flows import Flow
 from mfg_env.definition.frames import Frame
 from mfg_env.definition.grids import Grid
-from mfg_env.definition.measures import Field, Measure, trusted_measure, with_aggregate
+from mfg_env.definition.measures import (
+    Measure,
+    aggregate_with,
+    trusted_measure,
+    with_aggregate,
+)
 from mfg_env.definition.nodes import AllStates, Nodes
 from mfg_env.definition.spaces import same_space
 from mfg_env.definition.state_spaces import states_in, states_of
@@ -52,6 +59,9 @@ class Step:
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution:
     """A policy and a mean field, with the errors that say how near an equilibrium they are.
+
+    With a horizon, ``policy``, ``q`` and ``aggregate`` have a first axis of T steps, and
+    ``mean_field`` one of T + 1. That is the policy's own flow, so only the exploitability can err.
 
     Attributes:
         q: (S, A), a row a state or grid node. From ``solve`` it is the optimal Q at μ, and from
@@ -101,15 +111,20 @@ class Solution:
     @property
     def aggregate(self) -> Any:
         """What the game's callbacks got: the array of its ``interaction``, or else μ."""
-        law = self.mean_field
-        if isinstance(law, Field):
-            return law.aggregate
+        law, aggregate = self.mean_field, aggregate_with(self.mean_field)
+        if aggregate is not None:
+            return aggregate
         return law.weights if self.grid is None else law
 
     @property
     def grid(self) -> tuple[int, ...] | None:
         """The number of nodes on each axis, Discrete parts included, if states are continuous."""
-        return table_of(self).nodes.shape
+        return own_nodes(self).shape
+
+    @property
+    def horizon(self) -> int | None:
+        """The number T of decisions, or None if the game is stationary."""
+        return len(self.mean_field) - 1 if isinstance(self.mean_field, Flow) else None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution to one file, atomically and without pickle. See ``agents.load``.
@@ -123,8 +138,11 @@ class Solution:
         """
         policy, steps = table_of(self), self.history
         header = {name: getattr(self, name) for name in _HEADER}
-        if isinstance(policy.nodes, Grid):
-            header |= _grid_header(policy.nodes)
+        nodes = own_nodes(self)
+        if isinstance(nodes, Grid):
+            header |= _grid_header(nodes)
+        if self.horizon is not None:
+            header |= {"horizon": self.horizon, "version": 2}
         box = policy.actions.space
         inferred = _action_space(None, policy.table.weights, policy.table.menu)
         # What ``load`` inferred for a file without this key must not be saved as a fact.
@@ -135,7 +153,7 @@ class Solution:
             "menu": policy.table.menu,
             "points": self.mean_field.points,
             "weights": self.mean_field.weights,
-            "aggregate": self.aggregate if isinstance(self.mean_field, Field) else None,
+            "aggregate": aggregate_with(self.mean_field),
             "q": self.q,
             "history": [[getattr(step, name) for name in _COLUMNS] for step in steps],
         }
@@ -189,6 +207,14 @@ def table_of(solution: Solution) -> TableStrategy:
     return strategy
 
 
+def own_nodes(solution: Solution) -> Nodes:
+    """The nodes of a solution's mean field. With a horizon, its policy has them at each step."""
+    policy = table_of(solution)
+    if solution.horizon is None:
+        return policy.nodes
+    return cast(ClockedStates, policy.states).layer(policy.nodes)
+
+
 def _grid_header(grid: Grid) -> dict[str, Any]:
     """The keys for a grid. Version 1 holds only even nodes between walls."""
     frame = grid.frame
@@ -208,6 +234,15 @@ def _stored_grid(saved: dict[str, Any]) -> Grid:
     each = zip(shape, saved["nodes"], strict=True)
     ticks = tuple(count if nodes is None else tuple(nodes) for count, nodes in each)
     return Grid(Frame(frame.low, frame.high, *kinds), ticks)
+
+
+def _stored_law(arrays: dict[str, Array], frame: Frame | None, horizon: int | None) -> Measure:
+    points, weights, aggregate = arrays["points"], arrays["weights"], arrays.get("aggregate")
+    rows = [weights] if horizon is None else list(weights.reshape(horizon + 1, len(points)))
+    for row in rows:
+        Measure(points, row)  # Checks them, but may round them again.
+    first = trusted_measure(points, rows[0], frame, on_grid=bool(frame))
+    return with_aggregate(first, aggregate) if horizon is None else Flow(first, weights, aggregate)
 
 
 def _action_space(saved: dict[str, Any] | None, table: Array, menu: Array | None) -> Box | Discrete:
@@ -247,10 +282,12 @@ def load(path: str | os.PathLike[str]) -> Solution:
         if "grid" in header:
             nodes = _stored_grid(header["grid"])
         table, menu = arrays["policy"], arrays.get("menu")
-        Measure(arrays["points"], arrays["weights"])  # Checks them, but may round them again.
         frame = nodes.frame if isinstance(nodes, Grid) else None
-        law = trusted_measure(arrays["points"], arrays["weights"], frame, on_grid=bool(frame))
-        law = with_aggregate(law, arrays.get("aggregate"))
+        law = _stored_law(arrays, frame, header.get("horizon"))
+        states = states_in(frame) if frame else states_of(nodes.space)
+        if "horizon" in header:
+            states = ClockedStates(states, header["horizon"])
+            nodes = states.layers(nodes)
         storage.check_table(table, menu, len(nodes))
         rows = arrays["history"].tolist()
         laws = arrays.get("history_weights", [None] * len(rows))
@@ -259,7 +296,6 @@ def load(path: str | os.PathLike[str]) -> Solution:
             Step(int(row[0]), row[1], row[2], row[3], int(row[4]), weights, error)
             for row, weights, error in zip(rows, laws, long_run, strict=True)
         )
-        states = states_in(frame) if frame else states_of(nodes.space)
         actions = actions_of(_action_space(header.get("action_space"), table, menu))
         policy = TableStrategy(states, actions, nodes, choice_of(table, menu), law).policy
         return Solution(policy=policy, mean_field=law, q=arrays.get("q"), history=history, **fields)

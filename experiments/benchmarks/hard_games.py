@@ -106,6 +106,38 @@ def three_averages(seed: int, side: int = 100, discount: float = 0.95) -> Finite
     )
 
 
+def with_a_horizon(seed: int, steps: int | None = None) -> FiniteGame:
+    """2 to 20 states and 2 to 30 steps, each with its own costs and kernel.
+
+    By turns: congestion; costs that are linear in μ; those with a kernel that is; and both in the
+    state-action law. Strengths are those of the ``random`` game.
+    """
+    rng, kind = np.random.default_rng(seed), seed % 4
+    n, width, drawn = (int(rng.integers(2, most + 1)) for most in (20, 4, 30))
+    steps, strength, seen = steps or drawn, rng.uniform(0.5, 4), n * width if kind == 3 else n
+    coupling, blend = strength * rng.normal(size=(n, width, seen)), rng.random(seen)
+    if kind == 0:
+        coupling = strength * n / 2 * np.eye(n)[:, None]
+    initial, terminal = rng.dirichlet(np.ones(n)), rng.random(n)
+    fixed = rng.random((steps, n, width))
+    first, second = 0.98 * rng.dirichlet([0.2] * n, (2, steps, n, width)) + 0.02 / n
+
+    def transition(law: Array, t: int) -> Array:
+        return np.asarray(first[t] + (blend @ law.ravel()) * (second[t] - first[t]))
+
+    return FiniteGame(
+        n,
+        width,
+        lambda law, t: fixed[t] + coupling @ law.ravel(),
+        transition if kind > 1 else first,
+        1.0,
+        horizon=steps,
+        terminal_cost=lambda mu: terminal + strength * mu,
+        initial=initial,
+        interaction=StateActionLaw() if kind == 3 else None,
+    )
+
+
 FAMILIES: dict[str, Callable[[int], FiniteGame]] = {
     "steep": steep,
     "blocked": blocked,

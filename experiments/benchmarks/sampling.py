@@ -105,7 +105,7 @@ def one_by_one(n: int, steps: int) -> list[Row]:
         raise TypeError(f"Expected a finite game, got {game!r}.")
     policy, start = agents.solve(game).policy, rng.integers(game.n_states, size=n)
     actors = actors_of(rules_of(game), profile_of(game, policy, n)[0], rng)
-    population, table = Population(rules_of(game), start), np.asarray(policy)
+    population, table = Population(game, start), np.asarray(policy)
 
     def plain() -> None:
         states = start

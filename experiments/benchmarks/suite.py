@@ -7,7 +7,15 @@ from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
-from experiments.benchmarks import bench_mfg, continuous, gaps, learners, sampling, solvers
+from experiments.benchmarks import (
+    bench_mfg,
+    continuous,
+    gaps,
+    horizons,
+    learners,
+    sampling,
+    solvers,
+)
 from experiments.benchmarks.measure import Row
 from experiments.study.tasks import versions
 from mfg_env.definition.checks import missing_extra, one_of
@@ -18,6 +26,8 @@ _NEEDS = {
     "bench_mfg": ("benchmfg", "bench"),
     "aiyagari": ("quantecon", "bench"),
     "households": ("sequence_jacobian", "bench"),
+    "mfglib": ("mfglib", "bench"),
+    "openspiel": ("pyspiel", "bench"),
     "deep": ("stable_baselines3", "deep"),
 }
 _BANDED = (
@@ -66,6 +76,14 @@ def _full() -> dict[str, list[Case]]:
             partial(continuous.known, "huggett", "aggregate", 1.012784),
             partial(continuous.known, "ring", "cost", -0.8239935 * 2e-5, dt=2e-5),
             continuous.iteration,
+        ],
+        "mfglib": [partial(horizons.mfglib, name) for name in horizons.MFGLIB_GAMES],
+        "openspiel": [
+            partial(horizons.openspiel, f"mfg_crowd_modelling{end}") for end in ("", "_2d")
+        ],
+        "horizons": [
+            partial(horizons.random_games, 500),
+            *(partial(horizons.longer, seed, 30) for seed in range(4)),
         ],
         "scaling": [
             *(
@@ -123,6 +141,9 @@ def _quick() -> dict[str, list[Case]]:
         "aiyagari": [partial(solvers.aiyagari, 100)],
         "households": [partial(continuous.households, 300)],
         "continuous": [partial(continuous.known, "ring", "cost", -0.8239935 * 2e-5, dt=2e-5)],
+        "mfglib": [partial(horizons.mfglib, "left_right", 5)],
+        "openspiel": [partial(horizons.openspiel, "mfg_crowd_modelling")],
+        "horizons": [partial(horizons.longer, 0, 2)],
         "scaling": [partial(solvers.scaling, "four_rooms", "size", 7, 12)],
         "environments": [
             partial(sampling.single, 10, 500),

@@ -33,6 +33,7 @@ Sets = Annotated[
 ]
 Discount = Annotated[float | None, Option(help="The discount, in (0, 1].")]
 Average = Annotated[bool, Option("--average", help="Use the long-run average cost.")]
+Horizon = Annotated[int | None, Option(metavar="T", help="Play T steps from the initial law.")]
 Nodes = Annotated[
     str | None, Option(metavar="N[,N]", help="Nodes on each axis of continuous states.")
 ]
@@ -101,8 +102,16 @@ def grid_size(text: str | None) -> int | list[int] | None:
     return counts[0] if counts and len(counts) == 1 else counts
 
 
-def parameters(sets: list[str] | None, discount: float | None, average: bool) -> dict[str, Any]:
+def parameters(
+    sets: list[str] | None, discount: float | None, average: bool, horizon: int | None = None
+) -> dict[str, Any]:
     values = assignments("--set", sets)
+    if horizon is not None:
+        if "horizon" in values:
+            raise ValueError("Give only one of --horizon and --set horizon=.")
+        if average:
+            raise ValueError("A horizon has no long-run average. For the plain sum: --discount 1.")
+        values["horizon"] = horizon
     if ("discount" in values) + (discount is not None) + average > 1:
         raise ValueError("Give only one of --discount, --average and --set discount=.")
     return values | (

@@ -60,6 +60,7 @@ def solve(
     sets: o.Sets = None,
     discount: o.Discount = None,
     average: o.Average = False,
+    horizon: o.Horizon = None,
     tol: Annotated[float, Option(help="Tolerance on the errors.")] = DEFAULT_TOL,
     max_iter: Annotated[int | None, Option(help="The most iterations.")] = None,
     time_limit: Annotated[
@@ -76,7 +77,7 @@ def solve(
 ) -> None:
     """Find an equilibrium, and print it with its errors."""
     o.check_outputs(plot, out)
-    built, failure = find_source(game).build(o.parameters(sets, discount, average)), None
+    built, failure = find_source(game).build(o.parameters(sets, discount, average, horizon)), None
     if grid_error and kind_of(built).states == "Discrete":
         raise ValueError(f"{built.name} is solved without a grid. Leave --grid-error out.")
     with display.progress_bar("Solving", open_ended=True) as progress:
@@ -115,6 +116,7 @@ def equilibria(
     sets: o.Sets = None,
     discount: o.Discount = None,
     average: o.Average = False,
+    horizon: o.Horizon = None,
     grid: o.Nodes = None,
     seed: o.Seed = 0,
     as_json: o.AsJson = False,
@@ -123,7 +125,7 @@ def equilibria(
 ) -> None:
     """Search from many starts, and list the distinct equilibria found."""
     o.check_outputs(plot, out)
-    built = find_source(game).build(o.parameters(sets, discount, average))
+    built = find_source(game).build(o.parameters(sets, discount, average, horizon))
     with display.progress_bar("Searching") as progress:
         found = agents.find_equilibria(
             built, starts=starts, seed=seed, grid=o.grid_size(grid), progress=progress

@@ -21,6 +21,9 @@ from experiments.sources import find_source
 from mfg_env.definition.checks import one_of
 from mfg_env.definition.game import time_of
 
+#: The steps of a run in a stationary game.
+_STEPS = 200
+
 
 def train(
     game: o.GameName,
@@ -32,6 +35,7 @@ def train(
     sets: o.Sets = None,
     discount: o.Discount = None,
     average: o.Average = False,
+    horizon: o.Horizon = None,
     grid: o.Nodes = None,
     seed: o.Seed = 0,
     tensorboard: Annotated[Path | None, Option(metavar="FOLDER", help="Log the curve.")] = None,
@@ -41,7 +45,7 @@ def train(
 ) -> None:
     """Learn an equilibrium from samples alone. Ctrl-C keeps the result so far."""
     o.check_outputs(plot, out)
-    built = find_source(game).build(o.parameters(sets, discount, average))
+    built = find_source(game).build(o.parameters(sets, discount, average, horizon))
     settings = o.assignments("--option", option)
     checked_options(built, method, settings)
     with display.progress_bar("Learning") as progress:
@@ -70,7 +74,7 @@ def _one_number(flag: str, text: str) -> int:
 def simulate(
     game: o.GameOrSaved,
     players: Annotated[str, Option(metavar="N", help="How many play.")] = "1000",
-    steps: Annotated[int, Option(help="Steps of each run.")] = 200,
+    steps: Annotated[int | None, Option(help="Steps of each run; 200, or the horizon.")] = None,
     replications: Annotated[int | None, Option(help="Independent runs; 8 by default.")] = None,
     solution: o.Saved = None,
     model: o.ModelFile = None,
@@ -79,6 +83,7 @@ def simulate(
     sets: o.Sets = None,
     discount: o.Discount = None,
     average: o.Average = False,
+    horizon: o.Horizon = None,
     grid: o.Nodes = None,
     seed: o.Seed = 0,
     as_json: o.AsJson = False,
@@ -88,9 +93,10 @@ def simulate(
     """Let N players follow a policy, by default the equilibrium's, and compare them with its μ."""
     o.check_outputs(plot, out)
     n = _one_number("--players", players)
-    values = o.parameters(sets, discount, average)
+    values = o.parameters(sets, discount, average, horizon)
     used = played(game, values, solution, grid, model, normalize, deterministic)
     built = used.game
+    steps = (built.horizon or _STEPS) if steps is None else steps
     with display.progress_bar("Simulating") as progress:
         run = mfg_env.simulate(
             built,
@@ -133,7 +139,8 @@ def simulate(
         facts.append(("cost in the mean-field game", f"{used.cost:.6g}"))
         facts.append(("W1 from e_t to the mean field", apart))
         data |= {"distance_steps": times, "distances": distances.mean(axis=0)}
-        level = used.cost / criterion_of(built.discount).total_weight
+        if built.horizon is None:
+            level = used.cost / criterion_of(built.discount).total_weight
 
     def draw() -> Any:
         from experiments.plots.runs import run_figure
@@ -157,6 +164,7 @@ def gap(
     sets: o.Sets = None,
     discount: o.Discount = None,
     average: o.Average = False,
+    horizon: o.Horizon = None,
     grid: o.Nodes = None,
     seed: o.Seed = 0,
     as_json: o.AsJson = False,
@@ -170,7 +178,7 @@ def gap(
         DEVIATORS if one_of("deviator", deviator, (*DEVIATORS, "both")) == "both" else [deviator]
     )
     one_of("method", method, GAP_METHODS)
-    values = o.parameters(sets, discount, average)
+    values = o.parameters(sets, discount, average, horizon)
     used = played(game, values, solution, grid, model, normalize, deterministic)
     built = used.game
     rows: list[dict[str, Any]] = []

@@ -37,7 +37,7 @@ def draw_law(
     """A law on states or nodes. On a line, ``reference`` is drawn over it in black."""
     points = shown_points(states, law.points)
     if is_plane(states, points):
-        heights = law.weights / _cells(states, points, 2)
+        heights = law.weights / cell_sizes(states, points, 2)
         mesh = image(axes, points, heights, None, cmap="cividis", vmin=0)
         axes.figure.colorbar(mesh, ax=axes, label="density" if states.frame else "mass")
         axes.set(xlabel=axis_name(states, 0), ylabel=axis_name(states, 1))
@@ -47,7 +47,7 @@ def draw_law(
 
     def curves(one: Measure) -> Iterator[tuple[str | None, Array, Array]]:
         places = shown_points(states, one.points)
-        heights = one.weights / _cells(states, places, 1) if shown == "density" else one.weights
+        heights = one.weights / cell_sizes(states, places, 1) if shown == "density" else one.weights
         for level, line in lines(states, places):
             x, y = places[line, 0], heights[line]
             yield level, x, y.cumsum() if shown == "cumulative mass" else y
@@ -67,7 +67,7 @@ def draw_law(
         legend_above(axes)
 
 
-def _cells(states: States, points: Array, drawn: int) -> Array:
+def cell_sizes(states: States, points: Array, drawn: int) -> Array:
     """The size of each point's cell in the first ``drawn`` coordinates, if continuous."""
     sizes = np.ones(len(points))
     continuous = states.frame.continuous[:drawn] if states.frame else ()
@@ -85,6 +85,6 @@ def _quantity(states: States, law: Measure) -> str:
         return "mass"
     points = shown_points(states, law.points)
     places = np.unique(points[:, 0], return_inverse=True)[1]
-    heights = np.bincount(places, law.weights / _cells(states, points, 1))
+    heights = np.bincount(places, law.weights / cell_sizes(states, points, 1))
     has_atom = heights.max() > _ATOM * np.sort(heights)[-min(3, len(heights))]
     return "cumulative mass" if has_atom else "density"

@@ -80,7 +80,7 @@ def _probabilities(
     order = np.argsort(points[:, 0], kind="stable")
     x, tops = points[order, 0], rows[order].cumsum(axis=1)
     for action, name in enumerate(names):
-        low, paint = tops[:, action] - rows[order, action], _fill(action)
+        low, paint = tops[:, action] - rows[order, action], fill_of(action)
         if len(x) <= FEW_POINTS:
             axes.bar(x, rows[order, action], bar_width(x), low, label=name, **paint)
         else:
@@ -108,7 +108,8 @@ def _mean_on_lines(
         axes.set_ylim(low - size / 10, high + size / 10)
 
 
-def _fill(action: int) -> dict[str, Any]:
+def fill_of(action: int) -> dict[str, Any]:
+    """How the area of one of a few actions is painted."""
     hatch = ("", "///", "...", "\\\\\\", "xx", "||", "--", "++")[action]
     return {
         "facecolor": COLOURS[(5, 1, 2, 4, 3, 0, 7, 6)[action]],
@@ -119,7 +120,7 @@ def _fill(action: int) -> dict[str, Any]:
 
 
 def _likeliest_on_plane(axes: Axes, law: Measure, rows: Array, names: list[str]) -> None:
-    colours = [_fill(action)["facecolor"] for action in range(len(names))]
+    colours = [fill_of(action)["facecolor"] for action in range(len(names))]
     paint = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(names) - 0.5}
     image(axes, law.points, law.weights, rows.argmax(axis=1), **paint)
     handles = [Patch(color=colour, label=name) for colour, name in zip(colours, names, strict=True)]

@@ -38,7 +38,9 @@ def run_figure(run: Run, level: float | None = None) -> Figure:
         )
 
     names = "players at the end", "mean field"
-    draw_law(row[0], states, binned(run.measure(-1)), law and binned(law), names)
+    draw_law(
+        row[0], states, binned(run.measure(-1)), law and binned(law.at(len(run.step_costs))), names
+    )
     if law is None:
         row[0].set_title(names[0], fontsize=10)
     else:

@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from agents import Solution
 from agents.results.solution import table_of
 from experiments.display import error
 from experiments.plots.convergence import draw_history
+from experiments.plots.flows import at_step, draw_flow, draw_timetable
 from experiments.plots.laws import draw_law
 from experiments.plots.policies import draw_policy
 from experiments.plots.style import new_figure, text
@@ -23,22 +25,46 @@ def solution_figure(subject: Subject, solution: Solution) -> Figure:
     verdict = "" if solution.converged else ": not converged"
     title = (
         f"{subject.title}, by {solution.method}{verdict}\n"
-        f"exploitability {solution.exploitability:.1e}, "
-        f"stationarity error {solution.stationarity_error:.1e}, "
-        f"long-run error {error(solution.long_run_error)}"
+        f"exploitability {solution.exploitability:.1e}"
     )
-    parts = [_of_type(one, solution) for one in subject.states.types] or [(subject, solution)]
+    if solution.horizon is None:
+        title += f", stationarity error {solution.stationarity_error:.1e}"
+        title += f", long-run error {error(solution.long_run_error)}"
+    parts = _parts(subject, solution)
     figure, rows = new_figure(len(parts), 2 + curve, title, (4.2, 3.2 if len(parts) == 1 else 2.4))
     for row, (its_subject, part) in zip(rows, parts, strict=True):
-        draw_law(row[0], its_subject.states, part.mean_field)
-        draw_policy(row[1], its_subject, part)
-        if subject.states.types:
+        _draw_pair(row[0], row[1], its_subject, part, None)
+        if its_subject is not subject:
             row[0].set_title(its_subject.title, fontsize=9)
     if curve:
         draw_history(rows[0][2], solution)
         for row in rows[1:]:
             row[2].set_visible(False)
     return figure
+
+
+def _parts(subject: Subject, solution: Solution) -> list[tuple[Subject, Solution]]:
+    """A row for each type; or with a horizon the whole, and beyond a line a few steps."""
+    if solution.horizon is None:
+        return [_of_type(one, solution) for one in subject.states.types] or [(subject, solution)]
+    steps = {0, solution.horizon // 2, solution.horizon - 1} if subject.states.dimension > 1 else ()
+    shown = [
+        (subject._replace(title=f"step {t}"), at_step(solution, subject.states, t))
+        for t in sorted(steps)
+    ]
+    return [(subject, solution), *shown]
+
+
+def _draw_pair(
+    left: Axes, right: Axes, subject: Subject, solution: Solution, reference: Solution | None
+) -> None:
+    if solution.horizon is None:
+        law = reference.mean_field if reference else None
+        draw_law(left, subject.states, solution.mean_field, law)
+        draw_policy(right, subject, solution, reference)
+    else:
+        draw_flow(left, subject.states, solution, reference)
+        draw_timetable(right, subject, solution)
 
 
 def _of_type(one: Type, solution: Solution) -> tuple[Subject, Solution]:
@@ -60,10 +86,6 @@ def pairs_figure(
     """A row for each solution, with the reference of the same name drawn over it in black."""
     figure, grid = new_figure(len(solutions), 2, title or subject.title, (4.2, 2.6))
     for (left, right), (name, solution) in zip(grid, solutions.items(), strict=True):
-        reference = (references or {}).get(name)
-        draw_law(
-            left, subject.states, solution.mean_field, reference.mean_field if reference else None
-        )
-        draw_policy(right, subject, solution, reference)
+        _draw_pair(left, right, subject, solution, (references or {}).get(name))
         left.set_title(text(name, 45), fontsize=10, loc="left", fontweight="bold", pad=22)
     return figure

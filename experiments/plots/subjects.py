@@ -7,6 +7,7 @@ from agents.results.solution import table_of
 from experiments.display import heading
 from mfg_env import Game
 from mfg_env.definition.actions import Actions
+from mfg_env.definition.clocked_states import ClockedStates
 from mfg_env.definition.game import rules_of
 from mfg_env.definition.states import States
 
@@ -25,4 +26,6 @@ def subject_of(game: Game) -> Subject:
 def subject_behind(solution: Solution) -> Subject:
     """A solution that was read from a file has lost the labels of its game."""
     strategy = table_of(solution)
-    return Subject(heading(solution), strategy.states, strategy.actions)
+    seen = strategy.states
+    states = seen.own if isinstance(seen, ClockedStates) else seen
+    return Subject(heading(solution), states, strategy.actions)

@@ -13,7 +13,7 @@ from agents.learning.learn import LEARNERS
 from agents.results.storage import plain
 from mfg_env import Game
 from mfg_env.catalogue import builder
-from mfg_env.definition.game import rules_of, starts_uniform
+from mfg_env.definition.game import starts_uniform, timeline_of
 
 #: The parameters that format 1 hashes even at their defaults, besides every game's discount.
 #: This is part of the format: a new game or parameter is never listed here.
@@ -79,7 +79,10 @@ class Instance:
     def _behaviour(self) -> list[str]:
         """A few of the game's numbers, which change if a data file that it reads does."""
         game, rng = self.game, np.random.default_rng(0)
-        tables = rules_of(game).fingerprint(None if starts_uniform(game) else game.initial, rng)
+        timeline, initial = timeline_of(game), None if starts_uniform(game) else game.initial
+        each = map(timeline.rules_at, range((game.horizon or 0) + 1))
+        tables = [table for rules in each for table in rules.fingerprint(initial, rng)]
+        tables += [game.initial.weights] * (game.horizon is not None)
         return [f"{rng.random(table.size) @ table.ravel():.9e}" for table in tables]
 
 

@@ -60,7 +60,9 @@ def policy_distance(game: Game, solution: Solution, equilibrium: Solution) -> fl
     """The mean over the equilibrium's μ of total variation, or of the distance of mean actions."""
     reference = table_of(equilibrium)
     apart = rules_of(game).actions.apart(table_of(solution).on(reference.nodes), reference.table)
-    return float(equilibrium.mean_field.weights @ apart)
+    weights = equilibrium.mean_field.weights
+    weights = weights if equilibrium.horizon is None else weights[:-1].ravel() / equilibrium.horizon
+    return float(weights @ apart[: len(weights)])
 
 
 def gather(plan: Plan, store: Store, instance: Instance) -> list[Finding]:

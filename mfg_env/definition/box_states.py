@@ -1,5 +1,6 @@
 """States that are the points of a box."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,10 @@ class BoxStates(BoxDomain, States):
         return recast(law, PointCloud, self.frame)
 
     def uniform_law(self) -> Measure:
+        return self._uniform_law
+
+    @cached_property
+    def _uniform_law(self) -> Measure:
         if self.has_nodes:
             lattice = self.coarse_nodes(_UNIFORM_LATTICE)
             return lattice.measure(lattice.uniform_weights())

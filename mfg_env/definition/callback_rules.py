@@ -2,13 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
 
 from mfg_env.definition.actions import Actions, BoxActions
 from mfg_env.definition.bounds import MARGIN, Bounds, NoAction, nearest_allowed
-from mfg_env.definition.callbacks import check_repeatable, check_signature
+from mfg_env.definition.callbacks import (
+    check_repeatable,
+    check_signature,
+    moved_to,
+    naming_the_step,
+)
 from mfg_env.definition.checks import Array, probabilities, real_array
 from mfg_env.definition.choices import Choice, MenuChoice
 from mfg_env.definition.labelled import ordered_array
@@ -155,6 +161,39 @@ class CallbackRules(Rules):
     def freeze(self, mean_field: Measure) -> CallbackStage:
         """The callbacks at the aggregate of ``mean_field``."""
 
+    def by_step(self, steps: int) -> list[Rules]:
+        each: list[Rules] = []
+        for step in range(steps):
+            rules = copy(self)
+            vars(rules).update({name: moved_to(its, step) for name, its in vars(self).items()})
+            with naming_the_step(step):
+                rules.try_callbacks()
+            each.append(rules)
+        return each
+
+    def ending(self, terminal_cost: Any) -> Rules:
+        if terminal_cost is not None:
+            if not callable(terminal_cost):
+                raise TypeError(f"terminal_cost must be a function of (x, mu): {terminal_cost!r}.")
+            check_signature("terminal_cost", terminal_cost, "x", "mu")
+
+        def cost(states: Any, actions: Array, aggregate: Any) -> Any:
+            return terminal_cost(states, aggregate) if terminal_cost else np.zeros(len(actions))
+
+        rules = self.with_coupling(self._coupling_at_the_end())
+        rules.cost, rules.action_bounds = cost, None
+        rules.stay_put()
+        try:
+            rules.try_callbacks()
+        except ValueError as error:
+            error.add_note("That cost is the terminal_cost.")
+            raise
+        return rules
+
+    @abstractmethod
+    def stay_put(self) -> None:
+        """Replace the callbacks that move the players by ones that do not."""
+
     def try_callbacks(self) -> None:
         """Take one step, so that a mistake shows where the game is defined."""
         rng, law = np.random.default_rng(0), self.states.uniform_law()
@@ -215,6 +254,9 @@ class TransitionRules(CallbackRules):
             raise TypeError("Discrete states need transition(x, a, mu), and no dynamics or noise.")
         check_signature("transition", transition, "x", "a", "mu")
         self.transition: Callback = transition
+
+    def stay_put(self) -> None:
+        self.transition = lambda states, actions, aggregate: self.states.one_hot(states)
 
     def freeze(self, mean_field: Measure) -> TransitionStage:
         return TransitionStage(self, mean_field)

@@ -1,7 +1,8 @@
 """The functions that define a game: checks made where it is defined, and how they travel."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import cloudpickle
@@ -33,19 +34,60 @@ class Portable:
         return self
 
 
-def check_signature(name: str, callback: Callable[..., Any], *arguments: str) -> None:
-    """Refuse a function that cannot be called with these arguments."""
+def takes(callback: Callable[..., Any], count: int) -> bool:
+    """Whether a function can be called with so many arguments, as far as it tells."""
     try:
         signature = inspect.signature(callback, follow_wrapped=False)
     except (TypeError, ValueError):  # Compiled functions may not tell.
-        return
+        return True
     try:
-        signature.bind(*arguments)
+        signature.bind(*range(count))
     except TypeError:
+        return False
+    return True
+
+
+def check_signature(name: str, callback: Callable[..., Any], *arguments: str) -> None:
+    """Refuse a function that cannot be called with these arguments."""
+    if not takes(callback, len(arguments)):
         raise TypeError(
-            f"{name} is called as {name}({', '.join(arguments)}), and this one takes {signature}. "
-            "Give it those arguments, also the ones that it does not use."
-        ) from None
+            f"{name} is called as {name}({', '.join(arguments)}), and this one takes "
+            f"{inspect.signature(callback, follow_wrapped=False)}. Give it those arguments, also "
+            "the ones that it does not use."
+        )
+
+
+class AtStep:
+    """A callback of a game with a horizon, whose last argument is fixed to one step."""
+
+    def __init__(self, function: Callable[..., Any], step: int = 0) -> None:
+        self.function, self.step = function, step
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments, self.step)
+
+
+def timed(name: str, callback: Any, *arguments: str) -> Any:
+    """A callback that takes the step after these arguments, at step 0. Anything else stays."""
+    if not callable(callback):
+        return callback
+    check_signature(name, callback, *arguments, "t")
+    return AtStep(callback)
+
+
+def moved_to(callback: Any, step: int) -> Any:
+    """What ``timed`` gave, at another step."""
+    return AtStep(callback.function, step) if isinstance(callback, AtStep) else callback
+
+
+@contextmanager
+def naming_the_step(step: int) -> Iterator[None]:
+    """Add the step to whatever goes wrong."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"That was at step t = {step}.")
+        raise
 
 
 def check_repeatable(name: str, result: Matrix, again: Matrix) -> None:

@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 from mfg_env.definition.actions import actions_of
 from mfg_env.definition.assumptions import Assumptions
 from mfg_env.definition.callback_rules import TransitionRules
-from mfg_env.definition.checks import Array, whole_number
+from mfg_env.definition.callbacks import timed
+from mfg_env.definition.checks import whole_number
 from mfg_env.definition.dynamics_rules import DynamicsRules
 from mfg_env.definition.game import Game
 from mfg_env.definition.interactions import Averages, Prices
 from mfg_env.definition.measures import MeasureLike
 from mfg_env.definition.spaces import check_space
 from mfg_env.definition.state_spaces import check_state_space, states_of
+from mfg_env.definition.timelines import checked_horizon, timeline_for
 
 #: By the kind of the states.
 _RULES: dict[str, type[TransitionRules | DynamicsRules]] = {
@@ -25,7 +27,7 @@ _RULES: dict[str, type[TransitionRules | DynamicsRules]] = {
 
 
 class ContinuousGame(Game):
-    """A stationary mean-field game with a Box of states, a Box of actions, or both.
+    """A mean-field game with a Box of states, a Box of actions, or both.
 
     Callbacks take n players at once. States ``x`` and actions ``a`` have shape (n, d) and (n, m)
     in a Box, and shape (n,) in a Discrete space. States with named parts are a dict of such arrays.
@@ -47,7 +49,10 @@ class ContinuousGame(Game):
             (n, m). The cost may be +inf on them.
         periodic: For each Box coordinate of the states, whether its ends are joined; or a dict
             of that by part.
-        discount: In (0, 1]; 1.0 means the long-run average cost.
+        discount: In (0, 1]; 1.0 means the long-run average cost, or with a horizon the plain sum.
+        horizon: The number T of decisions. ``cost``, ``dynamics``, ``transition`` and
+            ``action_bounds`` then take the step t last. By default the game is stationary.
+        terminal_cost: ``terminal_cost(x, mu)``, shape (n,), paid at step T.
         initial: The law that players and solvers start from; by default uniform, on a Box over
             a lattice of about 4,000 points.
         interaction: ``Averages`` or ``Prices``, whose (k,) callbacks then get in place of ``mu``.
@@ -68,15 +73,17 @@ class ContinuousGame(Game):
         self,
         state_space: Box | Discrete | Dict,
         action_space: Box | Discrete,
-        cost: Callable[[Any, Array, Any], ArrayLike],
+        cost: Callable[..., ArrayLike],
         *,
         discount: float,
-        dynamics: Callable[[Any, Array, Any, Array], Any] | None = None,
+        dynamics: Callable[..., Any] | None = None,
         noise: Any = None,
         noise_nodes: int | None = None,
-        transition: Callable[[Any, Array, Any], Any] | None = None,
-        action_bounds: Callable[[Any, Any], tuple[ArrayLike, ArrayLike]] | None = None,
+        transition: Callable[..., Any] | None = None,
+        action_bounds: Callable[..., tuple[ArrayLike, ArrayLike]] | None = None,
         periodic: bool | Sequence[bool] | Mapping[str, Any] | None = None,
+        horizon: int | None = None,
+        terminal_cost: Callable[[Any, Any], ArrayLike] | None = None,
         initial: MeasureLike | None = None,
         interaction: Averages | Prices | None = None,
         assumptions: Assumptions | None = None,
@@ -89,9 +96,15 @@ class ContinuousGame(Game):
         check_space("action_space", action_space)
         states = states_of(state_space, labels, coordinates, periodic)
         actions = actions_of(action_space, action_labels)
+        if horizon is not None:
+            horizon = checked_horizon(horizon)
+            cost = timed("cost", cost, "x", "a", "mu")
+            dynamics = timed("dynamics", dynamics, "x", "a", "mu", "noise")
+            transition = timed("transition", transition, "x", "a", "mu")
+            action_bounds = timed("action_bounds", action_bounds, "x", "mu")
         rules = _RULES[states.kind](states, actions, cost, action_bounds, interaction)
         rules.move_by(dynamics, noise, transition)
-        super().__init__(rules, discount, initial, name)
+        super().__init__(timeline_for(rules, horizon, terminal_cost), discount, initial, name)
         if assumptions is not None and not isinstance(assumptions, Assumptions):
             raise TypeError(f"assumptions must be an mfg_env.Assumptions, got {assumptions!r}.")
         self.assumptions = assumptions

@@ -346,7 +346,7 @@ def _checked(
     """A user's function of (x, a) and perhaps of prices, with its results checked."""
 
     def values(states: Array, actions: Any, *prices: Array) -> Array:
-        acts = _UNUSABLE if actions is None else actions.copy()
+        acts = UNUSABLE if actions is None else actions.copy()
         given = function(domain.shown(states), acts, *map(np.array, prices))
         rows = real_array(name, given)
         rows = rows[:, None] if rows.ndim == 1 else rows
@@ -364,7 +364,7 @@ def _checked(
 
 
 class _Unusable:
-    """Stands in for the actions, and fails whatever is done with it, comparing included."""
+    """Stands in for an argument, and fails whatever is done with it, comparing included."""
 
     def _fail(self, *args: Any, **kwargs: Any) -> Any:
         raise TypeError("Averages' function uses its actions now, and did not when it was tried.")
@@ -372,4 +372,4 @@ class _Unusable:
     __array__ = __bool__ = __eq__ = __ne__ = _fail
 
 
-_UNUSABLE = _Unusable()
+UNUSABLE = _Unusable()

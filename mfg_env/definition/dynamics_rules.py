@@ -123,6 +123,13 @@ class DynamicsRules(CallbackRules):
         self.noise_law = Noise(noise)
         self.noise_dimension = self.noise_law.dimension + len(self.whole_parts)
 
+    def stay_put(self) -> None:
+        def transition(states: Any, actions: Array, aggregate: Any) -> dict[str, Array]:
+            counts = {name: int(self.states.high[at]) + 1 for name, at in self.whole_parts.items()}
+            return {name: np.eye(count)[states[name]] for name, count in counts.items()}
+
+        self.dynamics, self.transition = None, transition if self.whole_parts else None
+
     def freeze(self, mean_field: Measure) -> DynamicsStage:
         return DynamicsStage(self, mean_field)
 

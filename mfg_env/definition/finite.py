@@ -1,26 +1,30 @@
 """``FiniteGame``: finitely many states and actions."""
 
 from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import numpy as np
 from gymnasium.spaces import Discrete
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from mfg_env.definition.actions import FiniteActions
-from mfg_env.definition.checks import Array, Matrix, require_memory, whole_number
-from mfg_env.definition.game import Game, field_of
+from mfg_env.definition.callbacks import timed
+from mfg_env.definition.checks import Array, Matrix, real_array, require_memory, whole_number
+from mfg_env.definition.game import Game
 from mfg_env.definition.interactions import Interaction
-from mfg_env.definition.measures import MeasureLike, vector_of
+from mfg_env.definition.measures import Measure, MeasureLike, vector_of
 from mfg_env.definition.spaces import checked_labels
 from mfg_env.definition.states import finite_states
-from mfg_env.definition.table_rules import TableRules
+from mfg_env.definition.table_rules import TableRules, Tables
+from mfg_env.definition.timelines import Timeline, checked_horizon, timeline_for
 
 #: A solve holds about eight tables of costs at once.
 _BYTES_A_PAIR = 64.0
 
 
 class FiniteGame(Game):
-    """A stationary mean-field game on S states and A actions.
+    """A mean-field game on S states and A actions.
 
     Args:
         n_states: S.
@@ -28,7 +32,10 @@ class FiniteGame(Game):
         cost: An (S, A) array, or a function of μ (S,) that returns one. +inf forbids an action.
         transition: An (S, A, S) array, a ``scipy.sparse`` matrix (S·A, S) with row s·A + a, or
             a function of μ that returns one. The row of a forbidden action may be all zero.
-        discount: In (0, 1]; 1.0 means the long-run average cost.
+        discount: In (0, 1]; 1.0 means the long-run average cost, or with a horizon the plain sum.
+        horizon: The number T of decisions. Both functions then take the step t after μ, and
+            dense arrays may have a first axis of T steps. By default the game is stationary.
+        terminal_cost: Paid at step T: an array (S,), or a function of μ that returns one.
         initial: The law (S,) that players and solvers start from; uniform by default.
         interaction: ``StateActionLaw()`` or ``Averages``, whose aggregate callbacks then get.
         labels: A name for each state.
@@ -52,10 +59,12 @@ class FiniteGame(Game):
         self,
         n_states: int,
         n_actions: int,
-        cost: Callable[[Array], ArrayLike] | ArrayLike,
-        transition: Callable[[Array], Matrix] | Matrix,
+        cost: Callable[..., ArrayLike] | ArrayLike,
+        transition: Callable[..., Matrix] | Matrix,
         discount: float,
         *,
+        horizon: int | None = None,
+        terminal_cost: Callable[[Array], ArrayLike] | ArrayLike | None = None,
         initial: MeasureLike | None = None,
         interaction: Interaction | None = None,
         labels: Sequence[object] | None = None,
@@ -73,42 +82,66 @@ class FiniteGame(Game):
         states = finite_states(Discrete(self.n_states), labels, coordinates)
         space = Discrete(self.n_actions)
         actions = FiniteActions(space, checked_labels("action_labels", action_labels, space))
+        if horizon is not None:
+            horizon = checked_horizon(horizon)
+            cost = timed("cost", _by_step("cost", cost, 2, horizon), "mu")
+            transition = timed("transition", _by_step("transition", transition, 3, horizon), "mu")
         rules = TableRules(states, actions, cost, transition, interaction)
-        super().__init__(rules, discount, initial, name)
+        super().__init__(timeline_for(rules, horizon, terminal_cost), discount, initial, name)
 
-    def cost(self, mean_field: MeasureLike) -> Array:
+    def _tables(self, mean_field: MeasureLike, t: int) -> Tables:
+        step = whole_number("t", t, 0)
+        if self.horizon is not None and step >= self.horizon:
+            raise ValueError(f"t must be a step from 0 to {self.horizon - 1}, got {t}.")
+        rules = cast(TableRules, self._timeline.rules_at(step))
+        law = mean_field.at(step) if isinstance(mean_field, Measure) else mean_field
+        return rules.tables(vector_of(rules.coupling.field(law, self.initial)))
+
+    def cost(self, mean_field: MeasureLike, t: int = 0) -> Array:
         """The checked cost table (S, A).
 
         Args:
             mean_field: A ``Measure``, its weights (S,), or the aggregate of an interaction.
+            t: The step, where there is a horizon.
 
         >>> from mfg_env import make_game
         >>> make_game("left_right").cost([1, 0])
         array([[1., 1.],
                [0., 0.]])
         """
-        return self._rules.tables(vector_of(field_of(self, mean_field))).cost.copy()
+        return self._tables(mean_field, t).cost.copy()
 
-    def transition(self, mean_field: MeasureLike) -> Matrix:
+    def transition(self, mean_field: MeasureLike, t: int = 0) -> Matrix:
         """The checked kernel: (S, A, S), or (S·A, S) if it was given sparse.
 
         Args:
             mean_field: A ``Measure``, its weights (S,), or the aggregate of an interaction.
+            t: The step, where there is a horizon.
 
         >>> from mfg_env import make_game
         >>> make_game("malware_binary").transition([1, 0])[0]
         array([[0.1, 0.9],
                [1. , 0. ]])
         """
-        kernel = self._rules.tables(vector_of(field_of(self, mean_field))).kernel.copy()
+        kernel = self._tables(mean_field, t).kernel.copy()
         if isinstance(kernel, np.ndarray):
             return kernel.reshape(self.n_states, self.n_actions, self.n_states)
         return kernel
+
+
+def _by_step(name: str, table: Any, axes: int, steps: int) -> Any:
+    """A table with one axis more than ``axes``, for the step, as a function. Others stay."""
+    if callable(table) or sparse.issparse(table) or np.ndim(real_array(name, table)) <= axes:
+        return table
+    tables = np.array(table)
+    if len(tables) != steps:
+        raise ValueError(f"{name} has tables for {len(tables)} steps, and the horizon is {steps}.")
+    return lambda mu, t: tables[t]
 
 
 def game_with(rules: TableRules, discount: float, initial: MeasureLike, name: str) -> FiniteGame:
     """The game of rules that the library has put together."""
     game = object.__new__(FiniteGame)
     game.n_states, game.n_actions = rules.states.size, rules.actions.size
-    Game.__init__(game, rules, discount, initial, name)
+    Game.__init__(game, Timeline(rules), discount, initial, name)
     return game

@@ -1,16 +1,18 @@
 """``Game``: what users see of a game, and the way from it to its rules."""
 
 from copy import copy
-from typing import Any
+from typing import Any, Self
 
 from gymnasium.spaces import Box, Dict, Discrete
 
 from mfg_env.definition.assumptions import Assumptions
 from mfg_env.definition.callbacks import Portable
 from mfg_env.definition.checks import Array, checked_discount
+from mfg_env.definition.flows import Flow
 from mfg_env.definition.measures import Measure, MeasureLike
 from mfg_env.definition.rules import Rules
 from mfg_env.definition.time import Time, time_with
+from mfg_env.definition.timelines import Horizon, Timeline, checked_horizon
 
 
 class Game(Portable):
@@ -19,7 +21,8 @@ class Game(Portable):
     Attributes:
         state_space, action_space: A Gymnasium ``Discrete`` or ``Box`` each. States may also be a
             ``Dict`` of those.
-        discount: In (0, 1]; 1.0 means the long-run average cost.
+        discount: In (0, 1]; 1.0 means the long-run average cost, or with a horizon the plain sum.
+        horizon: The number T of decisions, or None if the game is stationary.
         name: Shown in output and saved with solutions.
         parameters: The keywords that ``make_game`` built the game with.
         initial: The law that players start from when no other is given.
@@ -44,10 +47,10 @@ class Game(Portable):
     assumptions: Assumptions | None = None
 
     def __init__(
-        self, rules: Rules, discount: float, initial: MeasureLike | None, name: str
+        self, timeline: Timeline, discount: float, initial: MeasureLike | None, name: str
     ) -> None:
-        states, actions = rules.states, rules.actions
-        self._rules = rules
+        states, actions = timeline.rules.states, timeline.rules.actions
+        self._timeline, self._rules = timeline, timeline.rules
         self.state_space, self.action_space = states.space, actions.space
         self.labels, self.action_labels = states.labels, actions.labels
         self.coordinates = states.coordinates
@@ -58,28 +61,62 @@ class Game(Portable):
             states.uniform_law() if initial is None else states.measure(initial, "initial")
         )
 
+    @property
+    def horizon(self) -> int | None:
+        return self._timeline.steps
+
+    def with_horizon(
+        self, horizon: int, initial: MeasureLike | None = None, terminal_cost: Any = None
+    ) -> Self:
+        """This stationary game, played for T steps from one law.
+
+        Args:
+            horizon: T.
+            initial: The law at step 0; by default the game's own.
+            terminal_cost: Paid at step T: as for the game's class, and by default nothing.
+
+        >>> from mfg_env import make_game
+        >>> make_game("malware").with_horizon(20).horizon
+        20
+        """
+        if self.horizon is not None:
+            raise ValueError(f"{self.name} has a horizon already. Build it with the one you want.")
+        steps, other = checked_horizon(horizon), copy(self)
+        other._timeline = Horizon([self._rules] * steps, terminal_cost)
+        other.assumptions, other.parameters = None, self.parameters | {"horizon": steps}
+        if initial is not None:
+            other.initial = self._rules.states.measure(initial, "initial")
+            other._starts_uniform = False
+        if initial is not None or terminal_cost is not None:  # No name and parameters rebuild it.
+            other.name = f"{self.name} with a horizon"
+        return other
+
     def distance(self, first: MeasureLike, second: MeasureLike) -> float:
         """The exact W1 distance between two laws of states.
 
         Args:
-            first, second: Each a ``Measure``, or on finitely many states its weights (S,).
+            first, second: Each a ``Measure``, or on finitely many states its weights (S,). Of two
+                flows, the largest distance at any step is taken.
 
         >>> from mfg_env import make_game
         >>> make_game("left_right").distance([1, 0], [0.25, 0.75])
         0.75
         """
         states = self._rules.states
+        if isinstance(first, Flow) and isinstance(second, Flow) and len(first) == len(second):
+            return max(self.distance(first.at(step), second.at(step)) for step in range(len(first)))
         return states.distance(states.measure(first, "first"), states.measure(second, "second"))
 
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}({self.name!r}, states={self.state_space}, "
-            f"actions={self.action_space}, discount={self.discount:g})"
+            f"actions={self.action_space}, discount={self.discount:g}"
+            f"{'' if self.horizon is None else f', horizon={self.horizon}'})"
         )
 
 
 def rules_of(game: object) -> Rules:
-    """The rules behind a game, if it is one."""
+    """The rules behind a game, if it is one. With a horizon they are those of step 0."""
     if isinstance(game, Game):
         return game._rules
     hint = ""
@@ -90,14 +127,20 @@ def rules_of(game: object) -> Rules:
     raise TypeError(f"game must be a FiniteGame or a ContinuousGame, got {game!r}.{hint}")
 
 
+def timeline_of(game: Game) -> Timeline:
+    """The rules behind a game at each of its steps."""
+    rules_of(game)
+    return game._timeline
+
+
 def field_of(game: Game, value: MeasureLike) -> Measure:
     """The checked law or aggregate that a user gave to freeze a game at."""
-    return rules_of(game).coupling.field(value, game.initial)
+    return timeline_of(game).field(value, game.initial)
 
 
 def time_of(game: Game) -> Time:
     """How the game's costs add up."""
-    return time_with(game.discount)
+    return time_with(game.discount, timeline_of(game).steps)
 
 
 def starts_uniform(game: Game) -> bool:
@@ -106,9 +149,14 @@ def starts_uniform(game: Game) -> bool:
 
 
 def with_rules(game: Game, rules: Rules) -> Game:
-    """A copy of a game with other rules on the same spaces."""
+    """A stationary copy of a game with other rules on the same spaces."""
+    return with_timeline(game, Timeline(rules))
+
+
+def with_timeline(game: Game, timeline: Timeline) -> Game:
+    """A copy of a game with other rules, on the same spaces, at each step."""
     other = copy(game)
-    other._rules = rules
+    other._timeline, other._rules = timeline, timeline.rules
     return other
 
 

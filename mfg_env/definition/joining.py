@@ -128,4 +128,9 @@ def _checked_rules(name: object, game: Any) -> TableRules:
             f"The game of {name} must be a FiniteGame of one type whose players see only states. "
             "Else write one game with the types in its states, and their shares in initial."
         )
+    if game.horizon is not None:
+        raise ValueError(
+            f"The game of {name} has a horizon. Join stationary games and call with_horizon on the "
+            "result, or write one game with the types in its states."
+        )
     return rules

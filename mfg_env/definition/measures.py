@@ -79,6 +79,19 @@ class Measure:
         variance: Array = self.weights @ (self.points - self._mean) ** 2
         return variance
 
+    def at(self, step: int) -> "Measure":
+        """The law at one step: of a flow, where there is a horizon, and else this law itself.
+
+        Args:
+            step: From 0 to T, or from the end if negative.
+
+        >>> import agents, mfg_env
+        >>> game = mfg_env.make_game("left_right").with_horizon(2, initial=[1, 0])
+        >>> agents.solve(game).mean_field.at(1)
+        Measure(weights=[0.666667, 0.333333])
+        """
+        return self
+
     def density(self, x: Any, *, bandwidth: ArrayLike | None = None) -> Array:
         """The density at n continuous states, shape (n,). Discrete parts count with their mass.
 
@@ -164,10 +177,16 @@ def with_aggregate(law: Measure, aggregate: Array | None) -> Measure:
     return Field.of(law, aggregate)
 
 
+def aggregate_with(law: Measure) -> Array | None:
+    """The aggregate that a field or a flow carries, if any."""
+    return getattr(law, "aggregate", None)
+
+
 def vector_of(law: Measure, weights: Array | None = None) -> Array:
     """A law's weights, or others that stand for them, and then its aggregate if it has one."""
     weights = law.weights if weights is None else weights
-    return np.append(weights, law.aggregate) if isinstance(law, Field) else weights
+    aggregate = aggregate_with(law)
+    return weights if aggregate is None else np.append(weights, aggregate)
 
 
 def _require_one_order(points: object, weights: object, located: Array) -> None:

@@ -1,6 +1,7 @@
 """States with named Box and Discrete parts. Users see dicts, and the library rows of floats."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -96,8 +97,7 @@ class NamedStates(BoxStates):
         ).astype(float)
 
     def to_unit(self, members: Array) -> Array:
-        bounds, size = self.summary_space, self.encoded_size
-        low, high = bounds.low[:size], bounds.high[:size]
+        low, high = self.encoded_space.low, self.encoded_space.high
         return np.asarray((2 * (self.encode(members) - low) / (high - low) - 1).clip(-1, 1))
 
     def unit_space(self) -> Box:
@@ -113,14 +113,19 @@ class NamedStates(BoxStates):
         variances = populations[:, :, self.frame.continuous].var(axis=1)
         return np.hstack([encoded.mean(axis=1), variances])
 
-    @property
-    def summary_space(self) -> Box:
+    @cached_property
+    def encoded_space(self) -> Box:
         ends = [
             (part.space.low, part.space.high)
             if isinstance(part, BoxDomain)
             else (np.zeros(part.size), np.ones(part.size))
             for part in self._parts.values()
         ]
-        widths = self.frame.width[self.frame.continuous]
-        low, high = map(np.concatenate, zip(*ends, (0 * widths, widths**2), strict=True))
+        low, high = map(np.concatenate, zip(*ends, strict=True))
+        return Box(low.astype(np.float32), high.astype(np.float32))
+
+    @property
+    def summary_space(self) -> Box:
+        own, widths = self.encoded_space, self.frame.width[self.frame.continuous]
+        low, high = np.append(own.low, 0 * widths), np.append(own.high, widths**2)
         return Box(low.astype(np.float32), high.astype(np.float32))

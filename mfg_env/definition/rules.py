@@ -45,6 +45,10 @@ class Stage(ABC):
         """The costs of ``step`` alone."""
         return self.step(states, actions, np.zeros(len(states))).costs
 
+    def paid_at_the_end(self, states: Array) -> Array:
+        """The costs of n players under the rules of a terminal cost, which ignore their actions."""
+        return self.paid(states, self.rules.actions.undecided(len(states)).likeliest())
+
     def moved(self, states: Array, actions: Array, noise: Array) -> Array:
         """The next states of ``step`` alone."""
         return self.step(states, actions, noise).states
@@ -108,6 +112,19 @@ class Rules(Portable, ABC):
         """Pass on what the callback for "cost" or "transition" returned, noting its type."""
         self.precision[name] = max(self.precision[name], rounding_unit(result))
         return result
+
+    @abstractmethod
+    def by_step(self, steps: int) -> "list[Rules]":
+        """The checked rules of each step, if these are for step 0 and their callbacks take it."""
+
+    @abstractmethod
+    def ending(self, terminal_cost: Any) -> "Rules":
+        """The rules in which players pay a terminal cost, whatever they do, and stay put."""
+
+    def _coupling_at_the_end(self) -> Coupling:
+        """Nobody acts or trades at T, so an aggregate of actions or prices gives way to μ."""
+        is_of_states = self.coupling.kind == "state"
+        return self.coupling if is_of_states else coupling_of(None, self.states, self.actions)
 
     def with_coupling(self, coupling: Coupling) -> Self:
         """A copy whose callbacks get another aggregate."""

@@ -57,6 +57,21 @@ class States(Domain):
     #: Whether users see a state as a dict of named parts.
     has_parts = False
 
+    @property
+    def is_finite(self) -> bool:
+        """Whether there are finitely many states, so that they are their own nodes."""
+        return self.frame is None or not len(self.frame.continuous)
+
+    def shaped(self, table: Array) -> Array:
+        """A table with a row a node, in the shape that users get."""
+        return table
+
+    @property
+    def encoded_space(self) -> Box:
+        """Where the rows of ``encode`` lie."""
+        bounds = self.summary_space
+        return Box(bounds.low[: self.encoded_size], bounds.high[: self.encoded_size])
+
     def shown(self, states: Array) -> Any:
         """States as a user's function gets them, and may change them."""
         return states.copy()
@@ -67,6 +82,8 @@ class States(Domain):
             raise TypeError(
                 f"{name} must be a law, got a whole solution. Pass solution.mean_field."
             )
+        if isinstance(value, Measure) and value.weights.ndim > 1:
+            raise TypeError(f"{name} must be one law, got a flow. Pass one step, as {name}.at(0).")
         return self._checked_measure(value, name)
 
     @abstractmethod
@@ -155,7 +172,7 @@ class States(Domain):
     @property
     @abstractmethod
     def summary_space(self) -> Box:
-        """Where summaries lie. Its first entries also bound ``encode``."""
+        """Where summaries lie."""
 
     # What is recorded of a population.
 

@@ -9,6 +9,8 @@ from mfg_env.definition.game import Game, rules_of, time_of
 from mfg_env.definition.states import States
 from mfg_env.definition.time import Time
 
+_PHRASES = {"finite": "a finite horizon"}
+
 
 class Kind(NamedTuple):
     """Where a game lies on each axis."""
@@ -46,13 +48,19 @@ class Support:
     def lacks(self, kind: Kind) -> list[str]:
         """What a game has that the method does not take, such as "Box actions"."""
         axes = kind._asdict().items()
-        return [f"{its} {axis}" for axis, its in axes if its not in getattr(self, axis)]
+        return [
+            _PHRASES.get(its, f"{its} {axis}")
+            for axis, its in axes
+            if its not in getattr(self, axis)
+        ]
 
 
 _NO_METHOD = "Nor do the others of its kind. Use solve, or hold any prices fixed with low=high."
-ANY_GAME = Support()
-DISCRETE_ACTIONS = Support(actions=("Discrete",))
-FINITE_GAME = Support(states=("Discrete",), actions=("Discrete",))
+EVERY_TIME = ("discounted", "average", "finite")
+STATIONARY = Support()
+ANY_GAME = Support(time=EVERY_TIME)
+DISCRETE_ACTIONS = Support(actions=("Discrete",), time=EVERY_TIME)
+FINITE_GAME = Support(states=("Discrete",), actions=("Discrete",), time=EVERY_TIME)
 
 
 def require_support(

@@ -1,16 +1,23 @@
 """The rules of a finite game: a table of costs and a kernel at each μ."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from mfg_env.definition.actions import FiniteActions
-from mfg_env.definition.callbacks import check_repeatable, check_signature
+from mfg_env.definition.callbacks import (
+    check_repeatable,
+    check_signature,
+    moved_to,
+    naming_the_step,
+)
 from mfg_env.definition.checks import SUM_EXACT, Array, Matrix, dense
 from mfg_env.definition.choices import Choice
-from mfg_env.definition.labelled import are_numbers, axis_labels
+from mfg_env.definition.labelled import are_numbers, axis_labels, ordered_array
 from mfg_env.definition.measures import Measure, vector_of
 from mfg_env.definition.rules import Move, Rules, Stage
 from mfg_env.definition.sampling import RowSampler
@@ -62,6 +69,42 @@ class TableRules(Rules):
         #: Whether some action is forbidden at the uniform μ.
         self.forbids = bool(np.isinf(first.cost).any())
 
+    def by_step(self, steps: int) -> list[Rules]:
+        each, uniform = [], np.full(self.states.size, 1 / self.states.size)
+        for step in range(steps):
+            rules = copy(self)
+            rules._cost, rules._transition = (
+                moved_to(self._cost, step),
+                moved_to(self._transition, step),
+            )
+            with naming_the_step(step):
+                rules.forbids = bool(np.isinf(rules.tables(uniform).cost).any())
+            each.append(rules)
+        forbids = any(rules.forbids for rules in each)
+        for rules in each:  # So that environments give a mask at every step.
+            rules.forbids = forbids
+        return [*each]
+
+    def ending(self, terminal_cost: Any) -> Rules:
+        n, width = self.states.size, self.actions.size
+        if callable(terminal_cost):
+            check_signature("terminal_cost", terminal_cost, "mu")
+
+        def cost(aggregate: Array) -> Array:
+            given = terminal_cost(aggregate) if callable(terminal_cost) else terminal_cost
+            given = self.note_precision("cost", np.zeros(n) if given is None else given)
+            column = ordered_array("terminal_cost", given, self.states)
+            if column.shape != (n,):
+                raise ValueError(f"terminal_cost has shape {column.shape}; expected ({n},).")
+            return column[:, None].repeat(width, axis=1)
+
+        rules = self.with_coupling(self._coupling_at_the_end())
+        stay = sparse.eye_array(n, format="csr")[np.arange(n).repeat(width)]
+        rules._cost, rules._transition = cost, (stay, np.empty(0, dtype=np.intp))
+        rules.fixed_sampler = RowSampler(stay)
+        rules.tables(np.full(n, 1 / n))
+        return rules
+
     def _adopt_labels(self, cost: object) -> None:
         """States and actions without labels take those of a labelled table of costs."""
         for domain, labels in zip((self.states, self.actions), axis_labels(cost), strict=False):
@@ -102,8 +145,9 @@ class TableRules(Rules):
                 raise row_sum_error(kernel, int(allowed[0]), 0, self.actions.size, self.name)
         return Tables(cost, kernel)
 
-    def _quick_cost(self, mu: Array, shape: tuple[int, int]) -> Array:
-        """The costs at μ. A plain float64 array of this shape is taken as it is."""
+    def quick_cost(self, mu: Array) -> Array:
+        """The costs at μ. A plain float64 array of the right shape is taken as it is."""
+        shape = self.states.size, self.actions.size
         cost: Any = self._cost(self.coupling.of_vector(mu)) if callable(self._cost) else self._cost
         return cost if _is_plain(cost, shape) else self._checked_cost(cost)
 
@@ -118,7 +162,7 @@ class TableRules(Rules):
         kernels: Array | None = np.empty((len(laws), *shape, n)) if callable(transition) else None
         with np.errstate(divide="ignore", invalid="ignore"):
             for index, mu in enumerate(laws):
-                costs[index] = self._quick_cost(mu, shape)
+                costs[index] = self.quick_cost(mu)
                 if kernels is not None:
                     kernel = transition(self.coupling.of_vector(mu))
                     if not _is_plain(kernel, (*shape, n)):
@@ -144,7 +188,7 @@ class TableRules(Rules):
         Plain float64 arrays of the right shape are taken as they are, but for their rows' sums.
         """
         n, width = self.states.size, self.actions.size
-        cost = self._quick_cost(mu, (n, width))
+        cost = self.quick_cost(mu)
         if not callable(self._transition):
             return Tables(cost, self._transition[0])
         kernel = self._transition(self.coupling.of_vector(mu))

@@ -56,6 +56,25 @@ class Average(Time):
         return "average cost"
 
 
-def time_with(discount: float) -> Time:
-    """The time that a checked discount stands for."""
+@dataclass(frozen=True)
+class FiniteTime(Time):
+    """Σ βᵗ c_t over the steps before T, and then βᵀ times the terminal cost."""
+
+    kind = "finite"
+    steps: int
+
+    def step_weights(self, steps: int) -> Array:
+        return np.asarray(self.discount ** np.arange(steps))
+
+    def cost_name(self, steps: int) -> str:
+        return f"cost over {steps} steps"
+
+    def __str__(self) -> str:
+        return f"horizon {self.steps}" + f", discount {self.discount:g}" * (self.discount < 1)
+
+
+def time_with(discount: float, steps: int | None = None) -> Time:
+    """The time that a checked discount stands for, with a horizon if there is one."""
+    if steps is not None:
+        return FiniteTime(discount, steps)
     return Average(discount) if discount == 1 else Discounted(discount)

@@ -31,7 +31,8 @@ class TwoPhases:
     """The split of a game on S states and A actions. ``game`` starts in the first phase.
 
     If ``ranked``, a player pays in advance the cost before anyone has acted, and gets it back. A
-    forbidden action then has the substitute that it has in the whole game.
+    forbidden action then has the substitute that it has in the whole game. If ``summed``, a
+    discount of 1 stands for the plain sum.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class TwoPhases:
         discount: float,
         fixed_kernel: bool,
         ranked: bool = False,
+        summed: bool = False,
     ) -> None:
         self._ranked = ranked
         self._tables_at, self.n_states = tables_at, len(start)
@@ -48,7 +50,7 @@ class TwoPhases:
         self.n_actions = tables_at(np.full(len(start), 1 / len(start)), None)[0].shape[1]
         self.size = self.n_states * (1 + self.n_actions)
         #: What a cost is multiplied by, as it is paid one phase late, or in every other phase.
-        self._weight = 2.0 if discount == 1 else discount**-0.5
+        self._weight = 2.0 if discount == 1 and not summed else discount**-0.5
         self._phase_discount = discount**0.5
         uniform = np.full(self.size, 1 / self.size)
         kernel = self._kernel(uniform) if fixed_kernel else self._kernel
@@ -105,7 +107,9 @@ class TwoPhases:
         return sparse.csr_array((chances, (rows, columns)), (self.size * width, self.size))
 
 
-def two_phases_of(rules: TableRules, start: Array, discount: float) -> TwoPhases:
+def two_phases_of(
+    rules: TableRules, start: Array, discount: float, summed: bool = False
+) -> TwoPhases:
     """The split of a finite game, whose players start from the law ``start``."""
     states = np.arange(rules.states.size)
 
@@ -118,5 +122,5 @@ def two_phases_of(rules: TableRules, start: Array, discount: float) -> TwoPhases
         return tables
 
     return TwoPhases(
-        tables_at, start, discount, rules.fixed_sampler is not None, ranked=rules.forbids
+        tables_at, start, discount, rules.fixed_sampler is not None, rules.forbids, summed
     )

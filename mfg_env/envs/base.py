@@ -18,8 +18,10 @@ class DefaultLimit(int):
 EPISODE_STEPS = DefaultLimit(200)
 
 
-def checked_limit(name: str, steps: int | None) -> int | None:
-    """The length of an episode. None and −1 both mean no limit."""
+def checked_limit(name: str, steps: int | None, horizon: int | None) -> int | None:
+    """The length of an episode. None and −1 mean no limit, which is the default with a horizon."""
+    if horizon is not None and isinstance(steps, DefaultLimit):
+        return None
     if steps is None or (isinstance(steps, int) and steps == -1):
         return None
     return steps if isinstance(steps, DefaultLimit) else whole_number(name, steps)

@@ -9,7 +9,7 @@ from pettingzoo import ParallelEnv
 from pettingzoo.utils.conversions import parallel_to_aec
 
 from mfg_env.definition.checks import Array, require_memory, whole_number
-from mfg_env.definition.game import Game, rules_of
+from mfg_env.definition.game import Game, rules_of, timeline_of
 from mfg_env.definition.measures import Measure, MeasureLike
 from mfg_env.definition.spaces import Domain
 from mfg_env.envs import base
@@ -37,6 +37,7 @@ class NPlayerEnv(ParallelEnv):  # type: ignore[misc]
 
     End: never terminated; all are truncated after ``max_cycles`` steps, unless that is None or −1.
 
+    With a horizon: all observe the "time" too, and terminate after T steps.
     Forbidden actions: as in ``MeanFieldEnv``, at the current e_t.
 
     Args:
@@ -68,19 +69,19 @@ class NPlayerEnv(ParallelEnv):  # type: ignore[misc]
         render_mode: str | None = None,
         observation: str = "state",
     ) -> None:
-        self.game, self._rules = game, rules_of(game)
+        self.game, self._timeline, self._rules = game, timeline_of(game), rules_of(game)
         self._rules.coupling.require_players()
         n, states = whole_number("n_players", n_players), self._rules.states
-        self._observer = base.own_state_observer(states, observation)
+        self._observer = base.own_state_observer(self._timeline.seen, observation)
         if observe_mean_field:
-            self._observer = InformedObserver(states)
+            self._observer = InformedObserver(self._timeline.seen)
         vectors = self._observer.name != "state"
         require_memory(
-            n * (_BYTES_A_PLAYER + _BYTES_A_SHARE * states.encoded_size * vectors),
+            n * (_BYTES_A_PLAYER + _BYTES_A_SHARE * self._timeline.seen.encoded_size * vectors),
             f"An environment with n_players={n:,}",
             "Use fewer players, or simulate(), which keeps no dicts.",
         )
-        self.max_cycles = base.checked_limit("max_cycles", max_cycles)
+        self.max_cycles = base.checked_limit("max_cycles", max_cycles, game.horizon)
         self.render_mode, self._display = render_mode, Display(render_mode)
         self.possible_agents = [player_name(i) for i in range(n)]
         self.agents: list[str] = []
@@ -199,7 +200,7 @@ class NPlayerEnv(ParallelEnv):  # type: ignore[misc]
             states = self._rules.states.members("state", options["states"], n).copy()
         else:
             states = self._rules.states.population(self._initial, n, self._rng)
-        self._running, self._steps = Population(self._rules, states), 0
+        self._running, self._steps = Population(self.game, states), 0
         self.agents = self.possible_agents.copy()
         self._display = self._display.shown(self._draw, first=True)
         return self._by_player(self._observations()), self._infos(None)
@@ -221,13 +222,15 @@ class NPlayerEnv(ParallelEnv):  # type: ignore[misc]
         move = self._population.step(self._checked(actions), self._rng)
         self._steps += 1
         self._display = self._display.shown(self._draw, first=False)
-        truncations = self._false.copy()
+        terminations, truncations = self._false.copy(), self._false.copy()
+        if self._steps == self.game.horizon:
+            terminations, self.agents = dict.fromkeys(self.possible_agents, True), []
         if self.max_cycles is not None and self._steps >= self.max_cycles:
-            truncations, self.agents = dict.fromkeys(self.agents, True), []
+            truncations, self.agents = dict.fromkeys(self.possible_agents, True), []
         return (
             self._by_player(self._observations()),
             self._by_player((-move.costs).tolist()),
-            self._false.copy(),
+            terminations,
             truncations,
             self._infos(move.replaced),
         )
@@ -255,7 +258,9 @@ class NPlayerEnv(ParallelEnv):  # type: ignore[misc]
 
     def _observations(self) -> Any:
         summary = self._population.summary() if self._observer.informed else None
-        return self._observer.each(self._population.states, summary)
+        return self._observer.each(
+            self._timeline.stamped(self._population.states, self._steps), summary
+        )
 
     def _infos(self, replaced: Array | None) -> _ByPlayer:
         population, players = self._population, self.possible_agents

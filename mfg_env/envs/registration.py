@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium
 import pettingzoo
 
-from mfg_env.catalogue import build, builder, list_games, make_game, parameter_names
+from mfg_env.catalogue import WITH_HORIZON, build, builder, list_games, make_game, parameter_names
 from mfg_env.definition.checks import one_of
 from mfg_env.definition.game import Game, rules_of
 from mfg_env.envs.base import EPISODE_STEPS
@@ -79,16 +79,24 @@ def aec(**keywords: Any) -> Any:
     return parallel(**keywords).aec()
 
 
+def _ends_by_itself(source: GameSource) -> bool:
+    """Whether a game is known to have a horizon, without building it."""
+    if isinstance(source, str):
+        return source in WITH_HORIZON
+    return getattr(source, "horizon", None) is not None
+
+
 def _register(gymnasium_id: str, pettingzoo_id: str, keywords: dict[str, Any]) -> None:
+    limit = None if _ends_by_itself(keywords.get("game")) else int(EPISODE_STEPS)
     gymnasium.register(
         gymnasium_id,
         entry_point=f"{__name__}:single",
         vector_entry_point=f"{__name__}:vector",
-        max_episode_steps=int(EPISODE_STEPS),
+        max_episode_steps=limit,
         kwargs=keywords,
     )
     for form in ("parallel", "aec"):
-        entry_point, limit = f"{__name__}:{form}", int(EPISODE_STEPS)
+        entry_point = f"{__name__}:{form}"
         pettingzoo.register(form, pettingzoo_id, entry_point, max_cycles=limit, kwargs=keywords)
 
 
@@ -109,7 +117,7 @@ def register(id: str, game: Game | Callable[..., Game]) -> None:
     """Make a game known to ``gymnasium.make``, ``gymnasium.make_vec`` and ``pettingzoo.make``.
 
     Worker processes that ``multiprocessing`` starts afterwards know it too. Episodes last 200
-    steps, unless ``make`` is given another limit.
+    steps, unless ``make`` is given another limit or ``game`` has a horizon.
 
     Args:
         id: Such as "Commute-v0".

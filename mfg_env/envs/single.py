@@ -27,6 +27,8 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
     End: never terminated; truncated after ``max_episode_steps``, unless that is None or −1.
     Under ``gymnasium.make`` the default gives way to the limit of the registration.
 
+    With a horizon: μ is a flow, a dict observation has the "time" too, and the episode terminates
+    after T steps. The last reward includes the terminal cost.
     Forbidden actions: played as the state's allowed action of highest cost. Where a game forbids
     any, ``info["action_mask"]`` marks the actions allowed next, and ``info["action_replaced"]``
     says whether the last one was replaced. A Box action beyond the game's ``action_bounds`` is
@@ -61,12 +63,11 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
         self.observation_space = self._observer.domain.fresh_space()
         self.action_space = self._rules.actions.fresh_space()
         self.render_mode, self._display = render_mode, Display(render_mode)
-        self._plain = observation == "state" and not self._display.follows
-        self._limit = base.checked_limit("max_episode_steps", max_episode_steps)
+        self._plain = observation == "state" and not (self._display.follows or self._horizon)
+        self._limit = base.checked_limit("max_episode_steps", max_episode_steps, self._horizon)
         is_default = isinstance(self._limit, base.DefaultLimit)
         self._gives_way = is_default and base.make_was_given_a_limit()
         self._state: Any = None
-        self._steps = 0
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -83,11 +84,11 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
         """
         super().reset(seed=seed)
         states = self._begin(1, seed, options, self.np_random)
-        self._state, self._steps = self._rules.states.member("state", states[0]), 0
+        self._state = self._rules.states.member("state", states[0])
         if self.spec is not None and self._gives_way:
             self._limit = None  # gymnasium.make has added the limit that was asked for.
         self._display = self._display.shown(self._draw, first=True)
-        return self._observer.each(states, None)[0], self._info(False)
+        return self._observer.each(self._seen(states), None)[0], self._info(False)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Pay and move; return the observation, reward, terminated, truncated and info.
@@ -101,18 +102,20 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
         >>> env.step(0)
         (np.int64(0), -2.0, False, True, {})
         """
-        if self._state is None:
+        if self._state is None or self._steps == self._horizon:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
         action = self._rules.actions.member("action", action)
         self._state, observation, cost, replaced = self._stage.step_one(
             self._state, action, self.np_random
         )
-        if not self._plain:
-            observation = self._observer.each(np.array([self._state]), None)[0]
-            self._display = self._display.shown(self._draw, first=False)
         self._steps += 1
+        if not self._plain:
+            states = np.array([self._state])
+            cost += self._arrive(states).item() if self._horizon else 0
+            observation = self._observer.each(self._seen(states), None)[0]
+            self._display = self._display.shown(self._draw, first=False)
         truncated = self._limit is not None and self._steps >= self._limit
-        return observation, -cost, False, truncated, self._info(replaced)
+        return observation, -cost, self._steps == self._horizon, truncated, self._info(replaced)
 
     def _info(self, replaced: bool) -> dict[str, Any]:
         allowed = self._stage.allowed
@@ -147,7 +150,7 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
         return frame
 
     def _draw(self, mode: str) -> str | Array:
-        return render(mode, self._rules.states, self.mean_field, self._state)
+        return render(mode, self._rules.states, self._law, self._state)
 
     def __pack_wrappers__(self, descriptions: list[str]) -> bytes | str:
         """In a worker process: this environment in its wrappers, for ``as_policy`` to replay."""

@@ -22,7 +22,7 @@ _BYTES_A_COPY = 128.0
 class MeanFieldVectorEnv(FrozenField, VectorEnv[Any, Any, Any]):
     """``num_envs`` copies of ``MeanFieldEnv`` in one array; ``gymnasium.make_vec`` builds it.
 
-    The copies are truncated together, and the step after that resets them.
+    The copies end together, and the step after that resets them.
     """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -47,34 +47,34 @@ class MeanFieldVectorEnv(FrozenField, VectorEnv[Any, Any, Any]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.render_mode, self._display = render_mode, Display(render_mode)
-        self._limit = base.checked_limit("max_episode_steps", max_episode_steps)
+        self._limit = base.checked_limit("max_episode_steps", max_episode_steps, self._horizon)
         self._states: Array = np.empty(0)
-        self._steps = 0
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
-        self._states, self._steps = self._begin(self.num_envs, seed, options, self.np_random), 0
+        self._states = self._begin(self.num_envs, seed, options, self.np_random)
         self._display = self._display.shown(self._draw, first=True)
-        return self._observer.typed(self._states), self._info(None)
+        return self._observer.typed(self._seen(self._states)), self._info(None)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if not len(self._states):
             raise gymnasium.error.ResetNeeded("Call reset before step.")
         n = self.num_envs
-        if self._steps == self._limit:
+        if self._steps in (self._limit, self._horizon):
             observations, info = self.reset()
             return observations, np.zeros(n), np.zeros(n, bool), np.zeros(n, bool), info
         checked = self._rules.actions.members("action", actions, n)
         move = self._stage.step(self._states, checked, self._rules.noise(n, self.np_random))
         self._states = move.states
         self._steps += 1
+        costs = move.costs + self._arrive(move.states) if self._horizon else move.costs
         self._display = self._display.shown(self._draw, first=False)
         return (
-            self._observer.typed(move.states),
-            -move.costs,
-            np.zeros(n, bool),
+            self._observer.typed(self._seen(move.states)),
+            -costs,
+            np.full(n, self._steps == self._horizon),
             np.full(n, self._steps == self._limit),
             self._info(move.replaced),
         )
@@ -103,5 +103,5 @@ class MeanFieldVectorEnv(FrozenField, VectorEnv[Any, Any, Any]):
         return None if frames is None else tuple(frames)
 
     def _draw(self, mode: str) -> Any:
-        frames = tuple(render(mode, self._rules.states, self.mean_field, x) for x in self._states)
+        frames = tuple(render(mode, self._rules.states, self._law, x) for x in self._states)
         return "\n".join(map(str, frames)) if self.render_mode == "human" else frames

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from mfg_env.definition.checks import Array, whole_number
+from mfg_env.definition.game import Game, timeline_of
 from mfg_env.definition.rules import Move, Rules, Stage
 from mfg_env.policies.profiles import Profile
 from mfg_env.policies.strategy import Actor
@@ -24,16 +25,25 @@ def checked_players(value: object) -> int:
 class Population:
     """The players' states, their e_t (which counts every player), and the game frozen at it."""
 
-    def __init__(self, rules: Rules, states: Array) -> None:
-        self.rules = rules
+    def __init__(self, game: Game, states: Array) -> None:
+        self._timeline, self._discount, self._steps = timeline_of(game), game.discount, 0
         #: How many forbidden actions ``play`` has replaced.
         self.replaced = 0
         self._place(states)
 
     def _place(self, states: Array) -> None:
+        self.rules = self._timeline.rules_at(self._steps)
         mean_field = self.rules.states.empirical(states)
         self.stage = self.rules.freeze(mean_field)
         self.states, self.mean_field = states, mean_field
+
+    def _arrive(self, states: Array) -> Array | float:
+        """Go on to the next step. Returns each player's terminal cost, if that was the last."""
+        self._steps += 1
+        self._place(states)
+        if self._steps != self._timeline.steps:
+            return 0.0
+        return self._discount * self.stage.paid_at_the_end(states)
 
     def snapshot(self) -> Array:
         """e_t as an array."""
@@ -43,8 +53,7 @@ class Population:
         """All pay and move under the same e_t, which is updated afterwards."""
         stage = self._after_acting(actions)
         move = stage.step(self.states, actions, self.rules.noise(len(actions), rng))
-        self._place(move.states)
-        return move
+        return move._replace(costs=move.costs + self._arrive(move.states))
 
     def _after_acting(self, actions: Array) -> Stage:
         weights = np.broadcast_to(1 / len(actions), len(actions))
@@ -71,8 +80,7 @@ class Population:
             moved[span] = move.states
             total += float(move.costs.sum())
             self.replaced += 0 if move.replaced is None else int(move.replaced.sum())
-        self._place(moved)
-        return total / len(moved)
+        return total / len(moved) + float(np.mean(self._arrive(moved)))
 
 
 def actors_of(

@@ -1,15 +1,18 @@
 """Independent populations that follow one profile: as counts where that is possible."""
 
 from abc import ABC, abstractmethod
+from typing import cast
 
 import numpy as np
 
 from mfg_env.definition.checks import Array
+from mfg_env.definition.game import Game, rules_of, timeline_of
 from mfg_env.definition.measures import Measure
 from mfg_env.definition.rules import Rules
 from mfg_env.definition.sampling import RowSampler
 from mfg_env.definition.table_rules import TableRules
 from mfg_env.players.population import Population, actors_of
+from mfg_env.policies.clocks import Clock, profile_on_the_clock
 from mfg_env.policies.profiles import Profile
 from mfg_env.policies.strategy import Strategy
 from mfg_env.policies.tables import TableStrategy
@@ -28,8 +31,9 @@ class Replications(ABC):
     #: How many forbidden actions have been replaced.
     replaced = 0
 
-    def __init__(self, n_players: int, rng: np.random.Generator) -> None:
-        self.n_players, self.rng = n_players, rng
+    def __init__(self, game: Game, profile: Profile, rng: np.random.Generator) -> None:
+        self.game, self.n_players, self.rng, self.clock = game, profile.n_players, rng, Clock()
+        self._rules, self._profile = rules_of(game), profile_on_the_clock(profile, self.clock)
 
     @abstractmethod
     def start(self, law: Measure, runs: int) -> None:
@@ -41,7 +45,7 @@ class Replications(ABC):
 
     @abstractmethod
     def play(self) -> Array:
-        """Take one step; return each population's mean cost, (R,)."""
+        """Take the step of ``clock``; return each population's mean cost, (R,)."""
 
 
 class OneByOne(Replications):
@@ -49,15 +53,11 @@ class OneByOne(Replications):
 
     bytes_a_player = _BYTES_A_PLAYER
 
-    def __init__(self, rules: Rules, profile: Profile, rng: np.random.Generator) -> None:
-        super().__init__(profile.n_players, rng)
-        self._rules, self._profile = rules, profile
-
     def start(self, law: Measure, runs: int) -> None:
         firsts = [self._rules.states.population(law, self.n_players, self.rng) for _ in range(runs)]
         if self._rules.states.types and self._profile.places:  # Types go by the players' names.
             firsts = [states[np.argsort(self._profile.places)] for states in firsts]
-        self._populations = [Population(self._rules, states) for states in firsts]
+        self._populations = [Population(self.game, states) for states in firsts]
         self._actors = [actors_of(self._rules, self._profile, self.rng) for _ in firsts]
 
     def snapshots(self) -> Array:
@@ -74,11 +74,11 @@ class OneByOne(Replications):
 class ByCounts(Replications):
     """Follows the counts (R, S) of a finite game, at a cost that does not grow with N."""
 
-    def __init__(
-        self, rules: TableRules, strategy: Strategy, n_players: int, rng: np.random.Generator
-    ) -> None:
-        super().__init__(n_players, rng)
-        self._rules, self._strategy = rules, strategy
+    _rules: TableRules
+
+    @property
+    def _strategy(self) -> Strategy:
+        return self._profile.strategies[0]
 
     def start(self, law: Measure, runs: int) -> None:
         self._counts = np.zeros((runs, self._rules.states.size), dtype=np.int64)
@@ -104,7 +104,8 @@ class ByCounts(Replications):
         return runs[cells], rows, movers[cells, columns]
 
     def play(self) -> Array:
-        rules, shares = self._rules, self.snapshots()
+        timeline, shares = timeline_of(self.game), self.snapshots()
+        rules = cast(TableRules, timeline.rules_at(self.clock.step))
         runs, rows, movers = self._groups()
         self._counts = np.zeros_like(self._counts)
 
@@ -131,11 +132,20 @@ class ByCounts(Replications):
             block = 1 + _ARRIVALS_AT_ONCE // rules.states.size
             for first in range(0, len(rows), block):
                 move(rules.fixed_sampler, slice(first, first + block))
+        if self.clock.step + 1 == timeline.steps:
+            costs += self.game.discount * self._terminal_costs(timeline.rules_at(timeline.steps))
         return costs / self.n_players
 
+    def _terminal_costs(self, rules: Rules) -> Array:
+        """What all players of each population pay together."""
+        costs = []
+        for counts in self._counts:
+            stage = rules.freeze(self._rules.states.law(counts / self.n_players))
+            costs.append(stage.paid_at_the_end(np.flatnonzero(counts)) @ counts[counts > 0])
+        return np.array(costs)
 
-def replications_of(rules: Rules, profile: Profile, rng: np.random.Generator) -> Replications:
+
+def replications_of(game: Game, profile: Profile, rng: np.random.Generator) -> Replications:
     """The fastest way to follow these players. Nothing is allocated before ``start``."""
-    if isinstance(rules, TableRules) and profile.exchangeable:
-        return ByCounts(rules, profile.strategies[0], profile.n_players, rng)
-    return OneByOne(rules, profile, rng)
+    is_counted = isinstance(rules_of(game), TableRules) and profile.exchangeable
+    return (ByCounts if is_counted else OneByOne)(game, profile, rng)

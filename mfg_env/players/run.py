@@ -56,7 +56,7 @@ class Run:
         distances = np.empty(self.empirical.shape[:2])
         for replication, step in np.ndindex(distances.shape):
             distances[replication, step] = self.game.distance(
-                self.measure(step, replication), self.mean_field
+                self.measure(step, replication), self.mean_field.at(step)
             )
         return distances
 
@@ -78,7 +78,10 @@ class Run:
 
     @property
     def cost(self) -> float:
-        """A player's discounted cost over the T steps, or its mean cost a step if undiscounted."""
+        """A player's discounted cost over the T steps, or its mean cost a step if undiscounted.
+
+        With a horizon it is always the sum.
+        """
         return float(self._totals.mean())
 
     @property

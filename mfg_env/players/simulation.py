@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from mfg_env.definition.checks import Progress, checked_seed, require_memory, whole_number
-from mfg_env.definition.game import Game, rules_of
+from mfg_env.definition.game import Game, rules_of, timeline_of
 from mfg_env.definition.measures import Measure, MeasureLike
 from mfg_env.players.population import checked_players
 from mfg_env.players.replications import replications_of
@@ -14,6 +14,12 @@ from mfg_env.players.run import Run
 from mfg_env.policies.profiles import Profile
 from mfg_env.policies.reading import profile_of
 
+
+class _DefaultSteps(int):
+    """A length that nobody asked for, which gives way to a horizon."""
+
+
+_STEPS = _DefaultSteps(200)
 #: The default number of replications, which is enough for a rough standard error.
 _REPLICATIONS = 8
 #: The default is lowered to keep the record of all e_t within this many bytes.
@@ -25,7 +31,7 @@ def simulate(
     policy: object,
     n_players: int,
     *,
-    steps: int = 200,
+    steps: int = _STEPS,
     replications: int | None = None,
     mean_field: MeasureLike | None = None,
     initial: MeasureLike | None = None,
@@ -42,7 +48,8 @@ def simulate(
         policy: Anything that ``as_policy`` reads, such as probabilities (S, A), or a dict with one
             for each of player_0, player_1, ….
         n_players: N.
-        steps: T, the length of each run.
+        steps: The length of each run. With a horizon it is T by default, and at most that. The
+            last step's cost then includes the terminal cost.
         replications: Independent runs, which give the standard errors. By default 8, or fewer
             if the record of all e_t would pass 400 MB.
         mean_field: The μ to compare e_t with; by default that of the policy's solution.
@@ -59,13 +66,19 @@ def simulate(
     states = rules_of(game).states
     profile, _ = profile_of(game, policy, checked_players(n_players))
     known = profile.mean_field if mean_field is None else mean_field
-    target = None if known is None else states.measure(known)
-    start = (target or game.initial) if initial is None else states.measure(initial, "initial")
+    target = None if known is None else timeline_of(game).law(known)
+    start = (
+        (target or game.initial).at(0) if initial is None else states.measure(initial, "initial")
+    )
+    if game.horizon is not None and isinstance(steps, _DefaultSteps):
+        steps = game.horizon
+    if whole_number("steps", steps) > (game.horizon or steps):
+        raise ValueError(f"steps={steps} goes beyond the horizon of {game.horizon}. Leave it out.")
     run = play(
         game,
         profile,
         start,
-        whole_number("steps", steps),
+        int(steps),
         None if replications is None else whole_number("replications", replications),
         np.random.default_rng(checked_seed(seed)),
         target,
@@ -95,7 +108,7 @@ def play(
 ) -> Run:
     """``simulate`` for checked arguments. It warns of nothing."""
     rules, n_players = rules_of(game), profile.n_players
-    players = replications_of(rules, profile, rng)
+    players = replications_of(game, profile, rng)
     shape = rules.states.snapshot_shape(n_players)
     run_bytes = 8 * (steps + 1) * (math.prod(shape) + 1)
     if runs is None:
@@ -109,6 +122,7 @@ def play(
     players.start(start, runs)
     for step in range(steps + 1):
         if step:
+            players.clock.step = step - 1
             costs[:, step - 1] = players.play()
         empirical[:, step] = players.snapshots()
         if progress:

@@ -1,13 +1,16 @@
 """The actions that a masked model was allowed: the game's own, or those of a wrapper."""
 
 from abc import ABC, abstractmethod
+from typing import cast
 
 import gymnasium
 import numpy as np
 
 from mfg_env.definition.checks import Array
-from mfg_env.definition.rules import Rules
+from mfg_env.definition.game import Game, timeline_of
 from mfg_env.definition.table_rules import TableRules
+from mfg_env.definition.timelines import Horizon
+from mfg_env.policies.clocks import by_step
 from mfg_env.policies.wrappers.stack import Stack, Wrapper, cannot_replay
 
 #: Random laws at which a game is asked whether it always forbids the same actions.
@@ -54,6 +57,25 @@ class GameMasks(Masks):
         return np.asarray(np.array([self._at_law(law) for law in laws])[which.ravel(), states])
 
 
+class StepMasks(Masks):
+    """The same where there is a horizon."""
+
+    def __init__(self, timeline: Horizon) -> None:
+        each = (cast(TableRules, timeline.rules_at(step)) for step in range(timeline.steps + 1))
+        self._seen, self._each = timeline.seen, [*map(GameMasks, each)]
+        self.informed = any(masks.informed for masks in self._each)
+
+    def at(self, states: Array, summary: Array | None) -> Array:
+        own, steps = self._seen.unstamped(states)
+
+        def ask(rows: Array, step: int) -> Array:
+            seen = summary[rows] if summary is not None and summary.ndim == 2 else summary
+            return self._each[step].at(own[rows], seen)
+
+        masks, order = by_step(steps, ask)
+        return np.asarray(np.concatenate(masks)[order])
+
+
 class WrapperMasks(Masks):
     """A wrapper's ``action_masks``, asked with the game put in each state."""
 
@@ -72,9 +94,14 @@ class WrapperMasks(Masks):
         return np.array(masks)
 
 
-def masks_of(rules: Rules, stack: Stack | None) -> Masks:
+def masks_of(game: Game, stack: Stack | None) -> Masks:
     """The masks that a model got in training."""
     for wrapper in reversed(stack.wrappers if stack else []):
         if stack and wrapper.masks:
+            if game.horizon is not None:
+                raise cannot_replay(wrapper.name, "its masks cannot be asked for at a later step")
             return WrapperMasks(stack, wrapper)
-    return GameMasks(rules) if isinstance(rules, TableRules) else NoMasks()
+    timeline = timeline_of(game)
+    if not isinstance(timeline.rules, TableRules):
+        return NoMasks()
+    return StepMasks(timeline) if isinstance(timeline, Horizon) else GameMasks(timeline.rules)

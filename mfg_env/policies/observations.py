@@ -70,8 +70,7 @@ class OneHotObserver(Observer):
                 "already: leave the argument out."
             )
         super().__init__(states)
-        summary, own = states.summary_space, states.encoded_size
-        self.domain = BoxDomain(Box(summary.low[:own], summary.high[:own]))
+        self.domain = BoxDomain(states.encoded_space)
 
     def observe(self, own: Array, summary: Array | None) -> Array:
         return self.states.encode(own)
@@ -88,9 +87,9 @@ class InformedObserver(Observer):
 
     def __init__(self, states: States) -> None:
         super().__init__(states)
-        summary, own = states.summary_space, states.encoded_size
-        low = np.concatenate([summary.low[:own], summary.low])
-        high = np.concatenate([summary.high[:own], summary.high])
+        summary, own = states.summary_space, states.encoded_space
+        low = np.concatenate([own.low, summary.low])
+        high = np.concatenate([own.high, summary.high])
         self.domain = BoxDomain(Box(low, high))
 
     def observe(self, own: Array, summary: Array | None) -> Array:

@@ -11,10 +11,11 @@ from mfg_env.definition.checks import Array, checked_seed
 
 
 class Policy(ABC):
-    """A stationary policy, as solvers and learners return it.
+    """A policy, as solvers and learners return it.
 
-    On a finite game ``np.asarray(policy)`` is its (S, A) table of probabilities. A subclass of your
-    own needs only ``predict``. If that returns a state, the policy has memory.
+    On a finite game ``np.asarray(policy)`` is its table of probabilities: (S, A), or with a horizon
+    (T, S, A). A subclass of your own needs only ``predict``. If that returns a state, the policy
+    has memory.
 
     >>> import agents
     >>> from mfg_env import make_game

@@ -2,21 +2,27 @@
 
 import inspect
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, overload
 
 import numpy as np
 
-from mfg_env.definition.checks import Array, is_solution, one_of
-from mfg_env.definition.game import Game, rules_of
+from mfg_env.definition.callbacks import takes
+from mfg_env.definition.checks import Array, is_solution, one_of, real_array
+from mfg_env.definition.clocked_states import ClockedStates
+from mfg_env.definition.game import Game, rules_of, timeline_of, with_rules
 from mfg_env.definition.labelled import ordered_array
 from mfg_env.definition.rules import Rules
 from mfg_env.definition.spaces import same_space
 from mfg_env.definition.states import FiniteStates, States
+from mfg_env.definition.timelines import Horizon
 from mfg_env.policies import randomness, training
 from mfg_env.policies.adapted import AdaptedStrategy, Pipeline
+from mfg_env.policies.clocks import at_every_step, with_the_step
 from mfg_env.policies.estimates import EstimatedStrategy
 from mfg_env.policies.masks import NoMasks, masks_of
+from mfg_env.policies.observations import observers_of
 from mfg_env.policies.policy import Policy
 from mfg_env.policies.profiles import Profile, player_name
 from mfg_env.policies.sources import source_of
@@ -92,6 +98,8 @@ def as_policy(
         policy: A model of Stable-Baselines3 or sb3-contrib, or its ``predict``; a torch module or
             a CleanRL agent; a subclass of ``Policy``; a function of a batch of n observations; an
             array (S, A) of probabilities, or (S, m) of Box actions; or a dict of these by player.
+            With a horizon an array may have a first axis of T steps, a function may take ``(x,
+            t)``, and a stationary policy is played at every step.
         env: The environment that it was trained in, whose wrappers are replayed. By default it is
             the model's own, if that still has one.
         output: What a function or a module returns: "actions" (n,) or (n, m); "samples" of them;
@@ -160,7 +168,60 @@ def profile_of(game: Game, policy: object, n_players: int) -> tuple[Profile, dic
 
 
 def _read(game: Game, policy: object, request: _Request) -> Strategy:
-    rules = rules_of(game)
+    timeline = timeline_of(game)
+    if not isinstance(timeline, Horizon):
+        return _read_on(game, rules_of(game), policy, request)
+    seen, policy = timeline.seen, timeline.translate(policy)
+    if _is_stationary(policy, request, seen):
+        stationary = with_rules(game, timeline.rules)
+        return _tabulated(
+            at_every_step(_read_on(stationary, timeline.rules, policy, request), seen)
+        )
+    if inspect.isfunction(policy) and takes(policy, 2) and not takes(policy, 1):
+        policy = with_the_step(policy, seen)
+    elif _is_table(policy) and seen.own.is_finite:
+        _refuse_keywords(request, "an array, which holds probabilities or Box actions")
+        return _by_steps(timeline, policy, bool(request.deterministic))
+    rules = copy(timeline.rules)
+    rules.states = seen
+    return _read_on(game, rules, policy, request)
+
+
+def _is_table(policy: object) -> bool:
+    named = hasattr(policy, "predict") or is_solution(policy) or isinstance(policy, Mapping)
+    return not (named or callable(policy))
+
+
+def _is_stationary(policy: Any, request: _Request, seen: ClockedStates) -> bool:
+    """Whether a policy was made for the game's own states, without the step."""
+    own = strategy_behind(policy)
+    if own is not None:
+        return not isinstance(own.states, ClockedStates)
+    if _is_table(policy):
+        return seen.own.is_finite and np.ndim(real_array("policy", policy)) < 3
+    space = training.declared_spaces(policy).observation
+    return request.env is None and any(
+        space is not None and same_space(space, one.domain.space) for one in observers_of(seen.own)
+    )
+
+
+def _by_steps(timeline: Horizon, policy: Any, deterministic: bool) -> Strategy:
+    """The strategy of an array with a table for each step."""
+    seen, actions, tables = timeline.seen, timeline.rules.actions, real_array("policy", policy)
+    n = seen.own.size
+    if tables.shape[:2] != (seen.steps, n):
+        raise ValueError(
+            f"policy has shape {tables.shape}; expected {(seen.steps, n, actions.size)}, with a "
+            "table for each step, or one table for all."
+        )
+    rows = np.concatenate([*tables, tables[-1]])
+    table = actions.from_table(rows, len(rows), lambda row: f"step {row // n}, state {row % n}")
+    table = actions.pure(table.likeliest()) if deterministic else table
+    return TableStrategy(seen, actions, seen.nodes(None), table)
+
+
+def _read_on(game: Game, rules: Rules, policy: object, request: _Request) -> Strategy:
+    """``rules`` are the game's, on the states that its players observe."""
     model, deterministic = training.behind_predict(policy, request.deterministic)
     request = replace(request, deterministic=deterministic)
     own = strategy_behind(model)
@@ -181,12 +242,12 @@ def _read(game: Game, policy: object, request: _Request) -> Strategy:
     states = rules.states
     if hasattr(model, "predict") or callable(model) or not isinstance(states, FiniteStates):
         try:
-            return _tabulated(_adapted(rules, model, request))
+            return _tabulated(_adapted(game, rules, model, request))
         except ValueError:
             rows = _whole_table(model, states)
             if rows is None:
                 raise
-            return _tabulated(_adapted(rules, rows.__getitem__, request))
+            return _tabulated(_adapted(game, rules, rows.__getitem__, request))
     _refuse_keywords(request, "an array, which holds probabilities or Box actions")
     columns = rules.actions if rules.actions.kind == "Discrete" else None
     rows = ordered_array("policy", model, states, columns)
@@ -225,7 +286,9 @@ def _trial_cases(states: States, n: int) -> tuple[Array, Array]:
     return own, states.summaries(np.concatenate([own[:, None], others], axis=1))
 
 
-def _pipeline(rules: Rules, model: Any, request: _Request) -> tuple[Pipeline, list[str]]:
+def _pipeline(
+    game: Game, rules: Rules, model: Any, request: _Request
+) -> tuple[Pipeline, list[str]]:
     """What stood between the game and the model, and notes on what could not be made sure of."""
     env = training.own_environment(model) if request.env is None else request.env
     stack = None if env is None else take_apart(env)
@@ -249,12 +312,12 @@ def _pipeline(rules: Rules, model: Any, request: _Request) -> tuple[Pipeline, li
         training.require_plain_observations(model, observer)
 
     source = source_of(model, Reading(*outer, request.output, request.deterministic))
-    masks = masks_of(rules, stack) if source.masked else NoMasks()
+    masks = masks_of(game, stack) if source.masked else NoMasks()
     return Pipeline(observer, tuple(layers), source, masks, rules.actions), notes
 
 
-def _adapted(rules: Rules, model: Any, request: _Request) -> Strategy:
-    pipeline, notes = _pipeline(rules, model, request)
+def _adapted(game: Game, rules: Rules, model: Any, request: _Request) -> Strategy:
+    pipeline, notes = _pipeline(game, rules, model, request)
     source, samples = pipeline.source, request.output == "samples"
     share = 1.0
 
@@ -280,8 +343,9 @@ def _adapted(rules: Rules, model: Any, request: _Request) -> Strategy:
 def _tabulated(strategy: Strategy) -> Strategy:
     """On finitely many states, a table is the same strategy and much faster."""
     states = strategy.states
-    if not isinstance(states, FiniteStates) or strategy.informed or not strategy.plays_its_law:
+    if not states.is_finite or strategy.informed or not strategy.plays_its_law:
         return strategy
-    table = TableStrategy(states, strategy.actions, states.nodes(), strategy.on(states.nodes()))
-    table.substitutes, table.notes = True, strategy.notes
+    nodes = states.nodes(None, 0)
+    table = TableStrategy(states, strategy.actions, nodes, strategy.on(nodes))
+    table.substitutes, table.notes = strategy.substitutes, strategy.notes
     return table

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mfg_env.definition.actions import Actions
 from mfg_env.definition.checks import Array, require_unmasked
 from mfg_env.definition.choices import Choice
-from mfg_env.definition.game import Game, rules_of
+from mfg_env.definition.game import Game, rules_of, timeline_of
 from mfg_env.definition.measures import Measure
 from mfg_env.definition.nodes import Nodes
 from mfg_env.definition.spaces import same_space
@@ -86,7 +86,7 @@ class Strategy(Actor):
     def require_fit(self, game: Game) -> None:
         """Refuse a game whose spaces are not those that the strategy was made for."""
         rules = rules_of(game)
-        pairs = (self.states, rules.states), (self.actions, rules.actions)
+        pairs = (self.states, timeline_of(game).seen), (self.actions, rules.actions)
         if not all(same_space(own.space, its.space) for own, its in pairs):
             raise ValueError(f"The policy was made for another game than {game}.")
 

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from mfg_env.definition.actions import Actions
 from mfg_env.definition.checks import Array
 from mfg_env.definition.choices import Choice
-from mfg_env.definition.game import Game, rules_of
+from mfg_env.definition.game import Game, rules_of, timeline_of
 from mfg_env.definition.measures import Measure
 from mfg_env.definition.nodes import Nodes
 from mfg_env.definition.sampling import RowSampler
@@ -52,10 +52,10 @@ class TableStrategy(Strategy):
 
     def require_fit(self, game: Game) -> None:
         rules = rules_of(game)
-        if not (rules.states.accepts(self.nodes) and rules.actions.accepts(self.table)):
+        if not (timeline_of(game).seen.accepts(self.nodes) and rules.actions.accepts(self.table)):
             raise ValueError(
-                f"The policy, of shape {self.table.mean().shape}, was made for another game than "
-                f"{game}. Use the game and parameters that it was computed with."
+                f"The policy, of shape {self.states.shaped(self.table.mean()).shape}, was made for "
+                f"another game than {game}. Use the game and parameters that it was computed with."
             )
         rules.actions.check(self.table)
 
@@ -65,12 +65,15 @@ class TableStrategy(Strategy):
 
 
 class TablePolicy(StrategyPolicy):
-    """Reads as an array with a row a node: probabilities (S, A), or the mean Box action (S, m)."""
+    """Reads as an array with a row a node: probabilities (S, A), or the mean Box action (S, m).
+
+    With a horizon there is a first axis for the T steps.
+    """
 
     _strategy: TableStrategy
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        return np.array(self._strategy.table.mean(), dtype=dtype)
+        return np.array(self._strategy.states.shaped(self._strategy.table.mean()), dtype=dtype)
 
     def __getitem__(self, index: Any) -> Any:
         return np.asarray(self)[index]

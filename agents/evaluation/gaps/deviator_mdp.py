@@ -53,6 +53,11 @@ class DeviatorMDP:
             if view.allowed is not None:
                 self.allowed[block] = view.allowed
 
+    @property
+    def has_groups(self) -> bool:
+        """Whether the others follow several policies."""
+        return len(self.joint.groups) > 1
+
     def table(self, strategy: Strategy) -> Array:
         """A strategy's probabilities in every joint state, (M, A)."""
         return strategy.choice(self.joint.own, self.joint.shares).weights

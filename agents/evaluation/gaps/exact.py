@@ -33,11 +33,11 @@ from mfg_env.policies.tables import TableStrategy
 #: The most entries of costs that are averaged.
 _MAX_AVERAGED_ENTRIES = 1e9
 #: Up to this many joint states, elimination is as fast as iteration.
-_FEW_JOINT_STATES = 300
+FEW_JOINT_STATES = 300
 #: A law that one step moves by less than this is stationary.
 _STATIONARY = 1e-12
 #: An own-state deviation that comes within this share of the informed gap is the best one.
-_ATTAINED = 1e-10
+ATTAINED = 1e-10
 _BLIND_TO_GROUPS = (
     "The gap is that of a deviator who also sees which policy the players in each state follow. "
     "gap.deviation sees e_t alone, and may save less."
@@ -53,9 +53,10 @@ def reach_of(problem: DeviatorProblem) -> Reach:
     return Reach(problem.game, problem.others.sizes, problem.others.informed)
 
 
-def _known(
+def known_gap(
     value: float, cost: float, deviation: Strategy, exact: bool, upper_bound: float | None = None
 ) -> Gap:
+    """A gap that was computed without sampling."""
     return Gap(
         value=value,
         interval=(value, value),
@@ -67,7 +68,8 @@ def _known(
     )
 
 
-def _own_state(rules: Rules, table: Array) -> Strategy:
+def own_state_strategy(rules: Rules, table: Array) -> Strategy:
+    """The strategy of a table (S, A)."""
     return TableStrategy(rules.states, rules.actions, rules.states.nodes(None, 0), Choice(table))
 
 
@@ -79,7 +81,10 @@ def averaged_gap(problem: DeviatorProblem, rules: TableRules) -> Gap | None:
     """
     strategy, size = problem.strategy, reach_of(problem).states
     shared = len(problem.everyone.groups) == 1
-    if not (problem.searches_own_state and shared) or strategy.informed or strategy.obstacle:
+    is_stationary = problem.game.horizon is None
+    if not (problem.searches_own_state and shared and is_stationary):
+        return None
+    if strategy.informed or strategy.obstacle:
         return None
     law, table = problem.initial.weights, strategy.on(rules.states.nodes()).weights
     if size > MAX_STATES or size * table.size > _MAX_AVERAGED_ENTRIES:
@@ -103,17 +108,17 @@ def averaged_gap(problem: DeviatorProblem, rules: TableRules) -> Gap | None:
     mdp.cost[~allowed] = np.inf
     optimum = mdp.solve(table.argmax(axis=1))
     value = regret(optimum, policy_mean(table, optimum.relative_q) - optimum.least, chain, law)
-    best = _own_state(rules, optimum.table)
-    return _known(value, optimum.total(law) + value, best, exact=True)
+    best = own_state_strategy(rules, optimum.table)
+    return known_gap(value, optimum.total(law) + value, best, exact=True)
 
 
 def joint_gap(problem: DeviatorProblem, progress: Progress | None) -> Gap:
     """Solve the informed deviator's MDP, and measure every other deviation against it."""
     deviator = DeviatorMDP(problem, progress)
     kept, size = deviator.table(problem.strategy), len(deviator.joint)
-    if size > _FEW_JOINT_STATES:
+    if size > FEW_JOINT_STATES:
         with suppress(Unsettled):
-            return _gap(Iteration(deviator, _others_moves(deviator, progress)), kept)
+            return _gap(Iteration(deviator, others_moves(deviator, progress)), kept)
     if size > MAX_DENSE:
         raise OutOfReach(
             f"The exact gap for n_players={problem.n_players:,} could not be proved by iteration, "
@@ -124,7 +129,7 @@ def joint_gap(problem: DeviatorProblem, progress: Progress | None) -> Gap:
     return _gap(Elimination(deviator, kept.argmax(axis=1)), kept)
 
 
-def _others_moves(deviator: DeviatorMDP, progress: Progress | None) -> CountMoves:
+def others_moves(deviator: DeviatorMDP, progress: Progress | None) -> CountMoves:
     """The form follows from the chains that were read, so nothing is assumed of the game."""
     reach, chains = reach_of(deviator.problem), deviator.chains
     split = reach.split(fixed_chain=bool((chains == chains[0]).all()))
@@ -142,38 +147,45 @@ def _gap(solver: JointSolver, kept: Array) -> Gap:
     cost = solver.least_cost + informed
     if problem.deviation is not None:
         value = informed - solver.loss(deviator.table(problem.deviation))
-        return _known(value, cost, problem.deviation, False, informed)
+        return known_gap(value, cost, problem.deviation, False, informed)
     if problem.informed:
-        # A state tells a player's type, so only groups within one type are hidden in e_t.
-        types = {id(start) for start in problem.other_starts}
-        notes = (_BLIND_TO_GROUPS,) * (len(problem.others.groups) > len(types))
-        gap = _known(informed, cost, _informed_deviation(solver), True, informed)
-        return replace(gap, notes=notes)
+        visits = (
+            solver.visits(np.eye(kept.shape[1])[solver.actions]) if deviator.has_groups else None
+        )
+        deviation = informed_deviation(deviator, solver.q, solver.actions, visits)
+        gap = known_gap(informed, cost, deviation, True, informed)
+        return replace(gap, notes=blind_to_groups(problem))
 
     rules, least, best = problem.rules, informed, problem.strategy
-    rounding = _ATTAINED * informed + 4 * ROUNDING * abs(cost)
+    rounding = ATTAINED * informed + 4 * ROUNDING * abs(cost)
     usual = kept.reshape(rules.states.size, -1, rules.actions.size).mean(axis=1)
     for candidate in OwnStateSearch(solver).candidates(usual):
         lost = solver.loss(candidate[deviator.joint.own])
         if lost < least:
-            least, best = lost, _own_state(rules, candidate)
+            least, best = lost, own_state_strategy(rules, candidate)
         if least <= rounding:
             break
-    return _known(informed - least, cost, best, least <= rounding, informed)
+    return known_gap(informed - least, cost, best, least <= rounding, informed)
 
 
-def _informed_deviation(solver: JointSolver) -> Strategy:
+def blind_to_groups(problem: DeviatorProblem) -> tuple[str, ...]:
+    """The note on an informed gap whose deviation may save less, if one is due."""
+    # A state tells a player's type, so only groups within one type are hidden in e_t.
+    types = {id(start) for start in problem.other_starts}
+    return (_BLIND_TO_GROUPS,) * (len(problem.others.groups) > len(types))
+
+
+def informed_deviation(
+    deviator: DeviatorMDP, q: Array, optimal: Array, visits: Array | None
+) -> Strategy:
     """The optimal action at each e_t: that of the joint state with this e_t that is seen most."""
-    deviator, problem = solver.deviator, solver.deviator.problem
-    joint, rules = deviator.joint, problem.rules
+    problem, joint, rules = deviator.problem, deviator.joint, deviator.problem.rules
     # An action that ties with its own substitute may be a forbidden one.
-    substitutes = np.where(deviator.allowed, solver.q, np.inf).argmin(axis=1)
-    fine = deviator.allowed[np.arange(len(joint)), solver.actions]
-    actions = np.where(fine, solver.actions, substitutes)
-    if len(joint.groups) == 1:
+    substitutes = np.where(deviator.allowed, q, np.inf).argmin(axis=1)
+    actions = np.where(deviator.allowed[np.arange(len(joint)), optimal], optimal, substitutes)
+    if visits is None or not deviator.has_groups:
         return CountStrategy(rules, problem.n_players, actions)
-    n = rules.states.size
+    n, order = rules.states.size, np.argsort(visits)
     table = np.zeros((n, n_spreads(problem.n_players - 1, n)), dtype=int)
-    order = np.argsort(solver.visits(np.eye(rules.actions.size)[solver.actions]))
     table[joint.own[order], count_numbers(joint.others[order])] = actions[order]
     return CountStrategy(rules, problem.n_players, table)

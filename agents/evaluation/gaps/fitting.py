@@ -8,12 +8,13 @@ value iteration (Munos and Szepesvári, 2008) on the model's own MDP at sampled 
 where own(x, a) corrects for the deviator's own weight in e_t.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from agents.evaluation.gaps.deviations import AffineStrategy, Basis
-from agents.evaluation.gaps.fluctuations import Fluctuations, observe
+from agents.evaluation.gaps.fluctuations import RELATIVE_SPREAD, Fluctuations, observe
 from agents.evaluation.gaps.foresight.penalty import Features, Penalty
 from agents.evaluation.gaps.own_effect import with_own_effect
 from agents.evaluation.gaps.problem import DeviatorProblem
@@ -106,9 +107,10 @@ class _OwnWeight:
         return np.asarray(self.q + discount * pushed)
 
 
-def _own_weight(
+def own_weight(
     problem: DeviatorProblem, model: Model, seen: Fluctuations, menu: Array | None, values: Array
 ) -> _OwnWeight:
+    """At the mean e_t, for these next ``values`` (S,)."""
     n, mean, k = model.n_states, seen.mean, seen.projection.shape[1]
     q, kept = (
         model.mdp(mean, menu).q(values),
@@ -137,14 +139,30 @@ def _own_weight(
 
 
 @dataclass(frozen=True)
-class _Regression:
+class Regression:
     """Fitted value iteration at the sampled e_t. Coefficients have shape (S, 1 + k, columns)."""
 
     seen: Fluctuations
-    #: Takes one value a sampled e_t to the coefficients of an affine function of z.
-    regress: Array
     own: _OwnWeight
     informed: bool
+
+    @cached_property
+    def regress(self) -> Array:
+        """Takes one value a sampled e_t to the coefficients of an affine function of z."""
+        design = np.column_stack([np.ones(len(self.seen.laws)), self.seen.features])
+        return np.asarray(np.linalg.pinv(design, rcond=RELATIVE_SPREAD))
+
+    def as_fit(
+        self, problem: DeviatorProblem, model: Model, table: Array, values: Array, relaxation: int
+    ) -> Fit:
+        """The fit with the coefficients that ``fit_q`` or ``fit_actions`` gave."""
+        rules, seen = problem.rules, self.seen
+        deviation: Strategy = model.strategy(rules.actions.from_fit(table[:, 0]))
+        if self.informed:
+            table[:, 0] -= np.einsum("sk,skc->sc", self.own.shift, table[:, 1:])
+            deviation = AffineStrategy(rules, model.nodes, seen.centre, seen.projection, table)
+        projection, mean = problem.others_share * seen.projection, model.measure(seen.mean)
+        return Fit(deviation, model.nodes, values, seen.centre, projection, relaxation, mean)
 
     def ahead(self, values: Array) -> Array:
         """The value of each next state after each sampled e_t, (M, S)."""
@@ -177,11 +195,11 @@ class _Regression:
         return table.transpose(1, 0, 2).copy(), values
 
     def fit_actions(
-        self, model: ControlledModel, values: Array, start: Choice, rounds: int
+        self, model: ControlledModel, values: Array, start: Choice, sweeps: int
     ) -> tuple[Array, Array]:
         """For Box actions: the coefficients of the action, and those of the value."""
         laws = self.seen.laws
-        actions, sweeps = np.array([start.likeliest()] * len(laws)), 2 * rounds
+        actions = np.array([start.likeliest()] * len(laws))
         for sweep in range(1, sweeps + 1):
             ahead = self.ahead(values)
             if sweep in _SEARCHING_SWEEPS or sweep == sweeps:
@@ -205,38 +223,35 @@ def _finite(q: Array, scale: float) -> Array:
     return np.asarray(np.where(barred, least + _BARRED * scale * has_other, q) - least.mean())
 
 
-def fit(problem: DeviatorProblem, rng: np.random.Generator) -> Fit:
-    """The best deviation that is affine in e_t's summary, or the best that ignores it."""
-    rules = problem.rules
-    game = problem.game
+def coarse_model(problem: DeviatorProblem) -> Model:
+    """The model that a deviation is fitted on."""
+    rules, game = problem.rules, problem.game
     if isinstance(rules, CallbackRules) and isinstance(rules.coupling, ByPairAverages):
         game = with_own_effect(problem, rules, rules.coupling)
-    model = build_model(game, rules.states.coarse_nodes(_COARSE_GRID))
+    return build_model(game, rules.states.coarse_nodes(_COARSE_GRID))
+
+
+def fit(problem: DeviatorProblem, rng: np.random.Generator) -> Fit:
+    """The best deviation that is affine in e_t's summary, or the best that ignores it."""
+    model = coarse_model(problem)
     seen = observe(problem, model, rng)
     optimum = model.optimum(seen.mean)
     best, (gain, bias) = pure_choice(optimum), optimum.values
     bias = bias + _GAIN_FIRST * (gain - gain.min())
-    own = _own_weight(problem, model, seen, best.menu, bias)
-    regress = np.linalg.pinv(np.column_stack([np.ones(len(seen.laws)), seen.features]))
-    regression = _Regression(seen, regress, own, problem.informed)
+    own = own_weight(problem, model, seen, best.menu, bias)
+    regression = Regression(seen, own, problem.informed)
 
     steps = relaxation(model, problem.strategy, problem, seen)
     span = min(_HORIZONS * model.criterion.total_weight, steps) if model.discount < 1 else steps
-    values = np.zeros((model.n_states, len(regress)))
+    values = np.zeros((model.n_states, len(regression.regress)))
     values[:, 0] = bias
     if isinstance(model, ControlledModel):
         rounds = int(min(span, _ACTION_ROUNDS)) + _EXTRA_ACTION_ROUNDS
-        table, values = regression.fit_actions(model, values, best, rounds)
+        table, values = regression.fit_actions(model, values, best, 2 * rounds)
     else:
         table, values = regression.fit_q(model, values, int(min(span, _Q_ROUNDS)) + _EXTRA_Q_ROUNDS)
 
-    deviation: Strategy = model.strategy(rules.actions.from_fit(table[:, 0]))
-    if problem.informed:
-        table[:, 0] -= np.einsum("sk,skc->sc", own.shift, table[:, 1:])
-        deviation = AffineStrategy(rules, model.nodes, seen.centre, seen.projection, table)
+    found = regression.as_fit(problem, model, table, values, steps)
     if model.discount == 1:
-        steps = max(steps, relaxation(model, problem.deviation or deviation, problem, seen))
-    projection = problem.others_share * seen.projection
-    return Fit(
-        deviation, model.nodes, values, seen.centre, projection, steps, model.measure(seen.mean)
-    )
+        steps = max(steps, relaxation(model, problem.deviation or found.deviation, problem, seen))
+    return replace(found, relaxation=steps)

@@ -25,7 +25,7 @@ _FEW_PLAYERS = 2000
 #: A summary of up to this many numbers keeps all its components; a longer one only the leading.
 _SHORT_SUMMARY, _LEADING_COMPONENTS = 128, 12
 #: Components below this share of the largest, or below this size, are rounding.
-_RELATIVE_SPREAD, _ABSOLUTE_SPREAD = 1e-6, 1e-13
+RELATIVE_SPREAD, _ABSOLUTE_SPREAD = 1e-6, 1e-13
 #: A model with up to this many pairs and no search over actions is cheap to evaluate.
 _CHEAP_PAIRS = 2000
 #: Sampled e_t for each coefficient of the regression, and at least this many on a cheap model.
@@ -56,15 +56,22 @@ class Fluctuations:
     shocks: Array
 
 
+def counts_moved(problem: DeviatorProblem, counts: Array, rng: np.random.Generator) -> Array:
+    """Everyone's counts (R, G, S) one step later."""
+    shares = counts.sum(axis=1) / problem.n_players
+    anyone = shares.argmax(axis=1)
+    options = problem.strategy.choice(anyone, shares).menu
+    return np.asarray(
+        spread(counts, problem.views.at(anyone, shares, options).chains, rng).sum(axis=2)
+    )
+
+
 def _by_counts(problem: DeviatorProblem, steps: int, runs: int, rng: np.random.Generator) -> Array:
     """Every e_t, (runs, steps + 1, S), at a cost that does not grow with N."""
     counts = spread(np.tile(problem.everyone.sizes, (runs, 1)), np.array(problem.starts), rng)
     shares = [counts.sum(axis=1) / problem.n_players]
     for _ in range(steps):
-        anyone = shares[-1].argmax(axis=1)
-        options = problem.strategy.choice(anyone, shares[-1]).menu
-        chains = problem.views.at(anyone, shares[-1], options).chains
-        counts = spread(counts, chains, rng).sum(axis=2)
+        counts = counts_moved(problem, counts, rng)
         shares.append(counts.sum(axis=1) / problem.n_players)
     return np.stack(shares, axis=1)
 
@@ -94,7 +101,7 @@ def _whitening(deviations: Array) -> Array:
     """The matrix that takes rows to their principal components, each with variance 1."""
     _, widths, axes = np.linalg.svd(deviations, full_matrices=False)
     widths /= np.sqrt(len(deviations))
-    real = np.flatnonzero(widths > _RELATIVE_SPREAD * widths[0] + _ABSOLUTE_SPREAD)
+    real = np.flatnonzero(widths > RELATIVE_SPREAD * widths[0] + _ABSOLUTE_SPREAD)
     kept = real if deviations.shape[1] <= _SHORT_SUMMARY else real[:_LEADING_COMPONENTS]
     return np.asarray(axes[kept].T / widths[kept])
 
@@ -105,7 +112,7 @@ def _autoregression(paths: Array) -> tuple[Array, Array]:
     pairs = runs * (length - 1)
     before = np.column_stack([np.ones(pairs), paths[:, :-1].reshape(pairs, k)])
     after = paths[:, 1:].reshape(pairs, k)
-    law_of_motion = np.linalg.lstsq(before, after)[0]
+    law_of_motion = np.linalg.lstsq(before, after, rcond=RELATIVE_SPREAD)[0]
     return law_of_motion, after - before @ law_of_motion
 
 
@@ -117,8 +124,37 @@ def observe(problem: DeviatorProblem, model: Model, rng: np.random.Generator) ->
     centre = summaries.mean(axis=0)
     projection = _whitening((summaries - centre) * others)
     z, k = (summaries - centre) * others @ projection, projection.shape[1]
-    law_of_motion, shocks = _autoregression(z.reshape(len(runs), len(runs[0]), k))
+    motion = _autoregression(z.reshape(len(runs), len(runs[0]), k))
+    return _sampled(problem, model, measures, (centre, projection, z), motion, rng)
 
+
+def by_stage(
+    problem: DeviatorProblem, model: Model, records: list[list[Measure]], rng: np.random.Generator
+) -> list[Fluctuations]:
+    """Describe the e_t of some runs at each stage of a horizon. All stages share one projection."""
+    summaries = np.array([[model.rules.states.summary(law) for law in laws] for laws in records])
+    centres = summaries.mean(axis=1)
+    deviations = (summaries - centres[:, None]) * problem.others_share
+    projection = _whitening(np.concatenate(deviations))
+    z, described = deviations @ projection, []
+    for stage, (laws, following) in enumerate(zip(records, [*z[1:], z[-1]], strict=True)):
+        motion = _autoregression(np.stack([z[stage], following], axis=1))
+        features = centres[stage], projection, z[stage]
+        described.append(_sampled(problem, model, laws, features, motion, rng))
+    return described
+
+
+def _sampled(
+    problem: DeviatorProblem,
+    model: Model,
+    measures: list[Measure],
+    features: tuple[Array, Array, Array],
+    motion: tuple[Array, Array],
+    rng: np.random.Generator,
+) -> Fluctuations:
+    """From recorded e_t, their centre, projection and z, and what ``_autoregression`` gave."""
+    (centre, projection, z), (law_of_motion, shocks) = features, motion
+    others, k = problem.others_share, projection.shape[1]
     searched = model.mdp(model.generic).menu is not None
     cheap = model.n_states * model.n_actions <= _CHEAP_PAIRS and not searched
     count = max(_SAMPLES_A_COEFFICIENT * (k + 2), _CHEAP_SAMPLES if cheap else 0)

@@ -1,10 +1,14 @@
 """``nash_gap``: checks the question and chooses how to answer it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from agents.evaluation.gaps.cohorts import Lineup, lineup_gap, lineup_of
 from agents.evaluation.gaps.exact import OutOfReach, averaged_gap, joint_gap, reach_of
+from agents.evaluation.gaps.horizon.exact import horizon_gap, horizon_reach
+from agents.evaluation.gaps.horizon.sampled import sampled_horizon_gap
 from agents.evaluation.gaps.phases import gaps_in_two_phases, phases_of
 from agents.evaluation.gaps.players import with_sampling_error
 from agents.evaluation.gaps.problem import DeviatorProblem
@@ -12,9 +16,9 @@ from agents.evaluation.gaps.reach import Reach
 from agents.evaluation.gaps.result import Gap
 from agents.evaluation.gaps.sampled import sampled_gap
 from mfg_env.definition.checks import Progress, checked_seed, one_of, real_number
-from mfg_env.definition.game import Game, rules_of
+from mfg_env.definition.game import Game, rules_of, time_of, with_rules
 from mfg_env.definition.measures import Measure, MeasureLike
-from mfg_env.definition.support import ANY_GAME, FINITE_GAME, kind_of, require_support
+from mfg_env.definition.support import ANY_GAME, FINITE_GAME, STATIONARY, kind_of, require_support
 from mfg_env.definition.table_rules import TableRules
 from mfg_env.players.population import checked_players
 from mfg_env.policies.reading import deviation_of, profile_of
@@ -23,6 +27,20 @@ from mfg_env.policies.strategy import Strategy
 DEVIATORS = ("informed", "own_state")
 GAP_METHODS = {"auto": ANY_GAME, "exact": FINITE_GAME, "monte_carlo": ANY_GAME}
 _NO_MEAN_FIELD = "Players start from the game's initial law, as the policy has no μ; see initial=."
+
+
+class _Ways(NamedTuple):
+    """How the gaps of one kind of time are computed."""
+
+    reach: Callable[[DeviatorProblem], Reach]
+    exact: Callable[[DeviatorProblem, Progress | None], Gap]
+    sampled: Callable[[DeviatorProblem, float | None, int | None, Progress | None], Gap]
+
+
+_WAYS = {
+    **dict.fromkeys(STATIONARY.time, _Ways(reach_of, joint_gap, sampled_gap)),
+    "finite": _Ways(horizon_reach, horizon_gap, sampled_horizon_gap),
+}
 
 
 def nash_gap(
@@ -48,7 +66,8 @@ def nash_gap(
             for each of player_0, player_1, …. The gap is then the largest of the players'.
         n_players: N, the deviator included.
         initial: The law that all players are drawn from, as a ``Measure`` or weights (S,); by
-            default the mean field of the policy's solution, or else the game's initial law.
+            default the mean field of the policy's solution, or else the game's initial law. With
+            a horizon it is always the latter.
         deviator: "informed" sees e_t, and which policy the players in each state follow;
             "own_state" sees its own state only.
         method: "exact", "monte_carlo", or "auto" for exact where that takes seconds.
@@ -69,7 +88,10 @@ def nash_gap(
     require_support(one_of("method", method, GAP_METHODS), kind_of(game), GAP_METHODS)
     if precision is not None:
         precision = real_number("precision", precision, 0, ends="()")
-    known = everyone.mean_field if initial is None else initial
+    known = initial
+    if initial is None:
+        known = everyone.mean_field if game.horizon is None else game.initial
+    known = known.at(0) if isinstance(known, Measure) else known
     start = game.initial if known is None else rules_of(game).states.measure(known, "initial")
     given = None if deviation is None else deviation_of(game, deviation, informed)
 
@@ -106,16 +128,16 @@ def _gap(
     problem = DeviatorProblem(game, everyone, strategy, start, starts, informed, deviation)
     gap = None if method == "monte_carlo" else _exact_gap(problem, method, progress)
     if gap is None:
-        return sampled_gap(problem, precision, seed, progress)
+        return _WAYS[time_of(game).kind].sampled(problem, precision, seed, progress)
     return with_sampling_error(problem, gap, partial(_exact_gap, method="exact", progress=None))
 
 
 def _exact_gap(problem: DeviatorProblem, method: str, progress: Progress | None) -> Gap | None:
     """The gap without sampling, or None where "auto" is to sample. "exact" refuses instead."""
     rules, deviation, sure = problem.rules, problem.deviation, method == "exact"
-    feasible = False
+    feasible, ways = False, _WAYS[time_of(problem.game).kind]
     if isinstance(rules, TableRules):
-        averaged, reach = averaged_gap(problem, rules), reach_of(problem)
+        averaged, reach = averaged_gap(problem, rules), ways.reach(problem)
         if averaged:
             return averaged
         feasible = reach.possible if sure else reach.quick(problem.searches_own_state)
@@ -124,13 +146,13 @@ def _exact_gap(problem: DeviatorProblem, method: str, progress: Progress | None)
         if feasible or strategy.remembers:
             strategy.require_law()
     if sure and not feasible:
-        raise reach_of(problem).refusal()
+        raise ways.reach(problem).refusal()
     if sure and deviation:
         deviation.require_law()
     if not feasible or (deviation and deviation.obstacle):
         return None
     try:
-        return joint_gap(problem, progress)
+        return ways.exact(problem, progress)
     except OutOfReach:
         if sure:
             raise
@@ -140,9 +162,12 @@ def _exact_gap(problem: DeviatorProblem, method: str, progress: Progress | None)
 def require_exact(game: Game, n_players: int) -> None:
     """Refuse a game whose informed deviator's MDP is not finite, or is too large."""
     require_support("exact", kind_of(game), GAP_METHODS)
+    rules, stages = rules_of(game), 1 if game.horizon is None else game.horizon + 1
+    game = with_rules(game, rules)
     phases = phases_of(game, game.initial)
-    game = phases.game if phases else game
+    if phases:
+        game, stages = phases.game, stages * min(stages, 2)
     sizes = [cohort.size for cohort in rules_of(game).states.cohorts(game.initial, n_players)]
-    reach = Reach(game, [size for size in (sizes[0] - 1, *sizes[1:]) if size] or [0])
+    reach = Reach(game, [size for size in (sizes[0] - 1, *sizes[1:]) if size] or [0], stages=stages)
     if not reach.possible:
         raise reach.refusal()

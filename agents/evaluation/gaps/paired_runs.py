@@ -53,13 +53,18 @@ class PairedRuns(ABC):
     def __init__(
         self, problem: DeviatorProblem, fit: Fit, runs: int, rng: np.random.Generator
     ) -> None:
-        self.problem, self.rules, self.fit, self.rng = problem, problem.rules, fit, rng
+        self.rng = rng
+        self.face(problem, fit)
         self._strategies = problem.strategy, problem.deviation or fit.deviation
         self._actors = [
             one.actor(own) for one, own in zip(self._strategies, _twin_generators(rng), strict=True)
         ]
         self.own = np.array([self.rules.states.draw(problem.initial, runs, rng)] * 2)
         self.others = np.array([self._draw_others(runs)] * 2)
+
+    def face(self, problem: DeviatorProblem, fit: Fit) -> None:
+        """Play this problem from now on, with the values of this fit. Strategies stay."""
+        self.problem, self.rules, self.fit = problem, problem.rules, fit
 
     @staticmethod
     @abstractmethod
@@ -102,10 +107,8 @@ class CountRuns(PairedRuns):
 
     overhead = 500
 
-    def __init__(
-        self, problem: DeviatorProblem, fit: Fit, runs: int, rng: np.random.Generator
-    ) -> None:
-        super().__init__(problem, fit, runs, rng)
+    def face(self, problem: DeviatorProblem, fit: Fit) -> None:
+        super().face(problem, fit)
         self._views, self._values = problem.views, fit.on_counts(problem)
 
     @staticmethod

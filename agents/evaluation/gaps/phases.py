@@ -42,7 +42,9 @@ class _SplitActor(Actor):
         return Choice(weights)
 
 
-class _SplitStrategy(_SplitActor, Strategy):
+class SplitStrategy(_SplitActor, Strategy):
+    """A strategy of the whole game, in the split one."""
+
     def __init__(self, phases: TwoPhases, whole: Strategy) -> None:
         super().__init__(phases, whole)
         rules = rules_of(phases.game)
@@ -53,7 +55,7 @@ class _SplitStrategy(_SplitActor, Strategy):
 
     @property
     def replicas(self) -> Sequence[Strategy]:
-        return [_SplitStrategy(self._phases, one) for one in self.whole.replicas]
+        return [SplitStrategy(self._phases, one) for one in self.whole.replicas]
 
     def actor(self, rng: np.random.Generator) -> Actor:
         return self if self.plays_its_law else _SplitActor(self._phases, self.whole.actor(rng))
@@ -76,9 +78,9 @@ class _WholeStrategy(Strategy):
         return self._split.choice(states, summary)
 
 
-def _whole_strategy(game: Game, split: Strategy) -> Strategy:
+def whole_strategy(game: Game, split: Strategy) -> Strategy:
     """The strategy in ``game`` that one in its split game stands for."""
-    if isinstance(split, _SplitStrategy):
+    if isinstance(split, SplitStrategy):
         return split.whole
     whole, rules = _WholeStrategy(game, split), rules_of(game)
     if whole.informed:
@@ -88,9 +90,9 @@ def _whole_strategy(game: Game, split: Strategy) -> Strategy:
 
 
 def phases_of(game: Game, start: Measure) -> TwoPhases | None:
-    """The split of a finite game whose players see each other's actions."""
+    """The split of a stationary finite game whose players see each other's actions."""
     rules = rules_of(game)
-    if isinstance(rules, TableRules) and rules.coupling.has_actions:
+    if isinstance(rules, TableRules) and rules.coupling.has_actions and game.horizon is None:
         return two_phases_of(rules, start.weights, game.discount)
     return None
 
@@ -99,14 +101,12 @@ def gaps_in_two_phases(
     solve: Callable[..., Gap], game: Game, phases: TwoPhases, lineup: Lineup, given: Strategy | None
 ) -> list[Gap]:
     """Each group's gap, where players see each other's actions."""
-    groups = [Group(_SplitStrategy(phases, its), size) for its, size in lineup.everyone.groups]
-    law, deviation = phases.game.initial, given and _SplitStrategy(phases, given)
+    groups = [Group(SplitStrategy(phases, its), size) for its, size in lineup.everyone.groups]
+    law, deviation = phases.game.initial, given and SplitStrategy(phases, given)
     cohorts = [cohort._replace(law=law) for cohort in lineup.cohorts]
     split = Lineup(Profile(tuple(groups)), cohorts, {})
     gaps = [solve(phases.game, split, law, deviation, group.strategy) for group in groups]
     return [
-        replace(
-            gap, deviation=_whole_strategy(game, strategy_of(phases.game, gap.deviation)).policy
-        )
+        replace(gap, deviation=whole_strategy(game, strategy_of(phases.game, gap.deviation)).policy)
         for gap in gaps
     ]

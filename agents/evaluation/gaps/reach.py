@@ -36,6 +36,8 @@ class Reach:
     sizes: list[int]
     #: Whether any of the others look at e_t.
     watched: bool = False
+    #: With a horizon, how many such MDPs are built and kept.
+    stages: int = 1
 
     @cached_property
     def states(self) -> int:
@@ -66,9 +68,14 @@ class Reach:
         if self.states * n * (rules.actions.size + n * others) > _MAX_OWN_ENTRIES * (1 + others):
             return False
         one_kernel = isinstance(rules, TableRules) and rules.fixed_sampler is not None
-        return self.states <= MAX_DENSE or self.allows(
-            self.split(one_kernel and not self.watched), work
+        split = self.split(one_kernel and not self.watched)
+        if self.stages == 1:
+            return self.allows(split, work)
+        entries = split.entries if split else self.states**2 / n
+        all_work = self.stages * (
+            _WORK_A_STATE * self.states + (split.work if split else n * entries)
         )
+        return self.allows(split) and all_work <= work and self.stages * entries <= _MAX_LAW_ENTRIES
 
     @property
     def possible(self) -> bool:
@@ -85,6 +92,6 @@ class Reach:
         count = f"{states:,}" if states < _WRITTEN_OUT else f"about 1e{math.log10(states):.0f}"
         return ValueError(
             f"The exact gap for n_players={sum(self.sizes) + 1:,} needs {count} joint states with "
-            f"{width} actions each, which would take too much time or memory. "
-            "Use method='monte_carlo', or fewer players."
+            f"{width} actions each{' at every step' * (self.stages > 1)}, which would take too "
+            "much time or memory. Use method='monte_carlo', or fewer players."
         )

@@ -10,12 +10,13 @@ from agents.evaluation.gaps.deviations import LookaheadStrategy
 from agents.evaluation.gaps.estimators import (
     NEGLIGIBLE,
     RELATIVE_PRECISION,
+    Estimator,
     Sample,
     estimator_of,
     half_width,
 )
 from agents.evaluation.gaps.fitting import Fit, fit
-from agents.evaluation.gaps.foresight.bound import UpperBound
+from agents.evaluation.gaps.foresight.bound import Bound, UpperBound
 from agents.evaluation.gaps.foresight.scenery import NoBound
 from agents.evaluation.gaps.gridless import gridless_fit
 from agents.evaluation.gaps.paired_runs import paired_runs_for
@@ -57,31 +58,44 @@ def sampled_gap(
     problem: DeviatorProblem, precision: float | None, seed: int | None, progress: Progress | None
 ) -> Gap:
     """Fit on one stream of random numbers, evaluate on another, and bound on a third."""
-    width = paired_runs_for(problem).width(problem)
-    task = f"Monte Carlo with n_players={problem.n_players:,}"
-    require_memory(_BYTES_A_NUMBER * width, task, "Use fewer players.")
+    require_room(problem)
     fitting, testing, bounding = np.random.default_rng(seed).spawn(3)
     fitted = (fit if problem.rules.states.has_nodes else gridless_fit)(problem, fitting)
     try:
         bound = UpperBound(problem, fitted, precision, bounding)
     except NoBound as reason:
-        return _unbounded(_saving(problem, fitted, precision, testing, progress), reason)
-    gap = _saving(problem, _refined(problem, fitted, bound), precision, testing, progress)
+        return unbounded(
+            saving(estimator_of(problem, fitted), precision, testing, progress), reason
+        )
+    estimator = estimator_of(problem, _refined(problem, fitted, bound))
+    gap = bounded(saving(estimator, precision, testing, progress), bound, progress)
+    if isinstance(problem.rules, TableRules):
+        problem.views.forget()  # The deviation outlives this call, and holds them.
+    return gap
+
+
+def require_room(problem: DeviatorProblem) -> None:
+    """Refuse more players than one run can hold."""
+    width = paired_runs_for(problem).width(problem)
+    task = f"Monte Carlo with n_players={problem.n_players:,}"
+    require_memory(_BYTES_A_NUMBER * width, task, "Use fewer players.")
+
+
+def bounded(gap: Gap, bound: Bound, progress: Progress | None) -> Gap:
+    """The gap with its upper bound, or with the reason why there is none."""
     try:
         upper = bound.estimate(gap.cost, progress)
     except NoBound as reason:
-        return _unbounded(gap, reason)
-    finally:
-        if isinstance(problem.rules, TableRules):
-            problem.views.forget()  # The deviation outlives this call, and holds them.
+        return unbounded(gap, reason)
     if bound.approximate and upper < gap.interval[0] - NEGLIGIBLE * abs(gap.cost):
-        return _unbounded(gap, "a real deviation saves more than any does on the grid")
+        return unbounded(gap, "a real deviation saves more than any does on the grid")
     rounding = ROUNDING * abs(gap.cost)
     notes = gap.notes + bound.notes + (_NEVER_PAID,) * (upper <= rounding)
     return replace(gap, upper_bound=max(upper, gap.value, rounding), notes=notes)
 
 
-def _unbounded(gap: Gap, reason: object) -> Gap:
+def unbounded(gap: Gap, reason: object) -> Gap:
+    """The gap with a note that it has no upper bound."""
     return replace(gap, notes=(*gap.notes, f"There is no upper bound: {reason}."))
 
 
@@ -94,17 +108,16 @@ def _refined(problem: DeviatorProblem, fitted: Fit, bound: UpperBound) -> Fit:
     return fitted
 
 
-def _saving(
-    problem: DeviatorProblem,
-    fitted: Fit,
+def saving(
+    estimator: Estimator,
     precision: float | None,
     rng: np.random.Generator,
     progress: Progress | None,
 ) -> Gap:
     """What the given or the fitted deviation saves."""
+    problem, fitted = estimator.problem, estimator.fitted
     paired_runs = paired_runs_for(problem)
     width = paired_runs.width(problem)
-    estimator = estimator_of(problem, fitted)
 
     affordable = max(int(paired_runs.affordable_steps(problem) / estimator.length), _FEWEST_RUNS)
     limit = _MAX_RUNS if precision else min(affordable, _USUAL_RUNS)

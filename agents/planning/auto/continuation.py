@@ -11,14 +11,11 @@ on, also beyond a corner, and gives away a step that has landed on the wrong sid
 
 import math
 from collections.abc import Generator, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from agents.planning.auto.homotopy import LEAST_SMOOTHING, Change, Homotopy, Point
-from agents.planning.auto.jumps import Jump, jumps_between
-from agents.planning.auto.newton import Newton
-from agents.planning.auto.sensitivity import Sensitivity
+from agents.planning.auto.homotopy import LEAST_SMOOTHING, Change
 from mfg_env.definition.checks import Array
 
 #: Strides in log t start at a quarter off t, and may grow until one divides it by about 50.
@@ -57,12 +54,46 @@ _STRAIGHT_COSINE = 0.9
 _SHORTEST_ARC = 1e-7
 
 
+class Point(Protocol):
+    """Values of the unknowns at one t, with the right-hand sides F and ∂F / ∂ log t."""
+
+    smoothing: float
+
+    def residual(self) -> Any: ...
+    def drift(self) -> Any: ...
+    def moved(self, change: Change, smoothing: float) -> Self: ...
+    def size(self, change: Change) -> float: ...
+
+
+class Linearised(Protocol):
+    """F_z at a point. ``solve`` gives −F_z⁻¹ times a right-hand side."""
+
+    def solve(self, right: Any, /) -> Change: ...
+    def orientation(self) -> int: ...
+
+
+class Curve(Protocol):
+    """One family of systems."""
+
+    #: Whether every stride must end right on the curve.
+    is_delicate: bool
+
+    def beginning(self) -> Point: ...
+    def linearised(self, point: Any) -> Linearised: ...
+
+    def forget(self) -> None:
+        """Drop the derivatives that were kept from earlier points."""
+
+    def require_continuity(self, point: Any, other: Any) -> None:
+        """May raise ``Jump`` if the game is not continuous between two points."""
+
+
 class _Place(NamedTuple):
     """A point on the curve, its derivative in log t, and the corrections that it took to find."""
 
     point: Point
     slope: Change
-    #: ``Newton.orientation`` there.
+    #: ``Linearised.orientation`` there.
     orientation: int
     corrections: int = 0
 
@@ -75,6 +106,10 @@ class _Place(NamedTuple):
         now = self.point.smoothing
         smoothing = min(now * math.exp(log_step), 1.0)
         return self.point.moved(self.slope.times(smoothing / now - 1), smoothing)
+
+
+#: Yields what ``follow`` does, and returns its last place.
+_Walk = Generator[tuple[Point, Change], None, _Place]
 
 
 class _Arc(NamedTuple):
@@ -92,41 +127,41 @@ class _Mark(NamedTuple):
     is_firm: bool
 
 
-def follow(homotopy: Homotopy, sensitivity: Sensitivity) -> Iterator[Point]:
-    """Yield points along the curve, until t is tiny or the curve is lost. May raise ``Jump``."""
-    place = _uncorrected(homotopy.beginning(), sensitivity)
-    arcs, probed = _Arcs(sensitivity, falling=place.orientation), False
+def follow(curve: Curve) -> Iterator[tuple[Any, Change]]:
+    """Yield the curve's points with their slopes, until t is tiny or the curve is lost."""
+    start = curve.beginning()
+    place = _uncorrected(start, curve)
+    arcs, probed = _Arcs(curve, falling=place.orientation), False
     while True:
-        place = yield from _by_strides(place, sensitivity)
+        place = yield from _by_strides(place, curve)
         if place.point.smoothing <= LEAST_SMOOTHING:
             return
         if not probed:
             probed = True
-            _require_continuity(place.point, homotopy.restart)
+            curve.require_continuity(place.point, start)
         goal = place.point.smoothing / 2
         place = yield from arcs.down_to(goal, place)
         if place.point.smoothing > goal:
             return
 
 
-def _by_strides(start: _Place, sensitivity: Sensitivity) -> Generator[Point, None, _Place]:
+def _by_strides(start: _Place, curve: Curve) -> _Walk:
     """Lower t for as long as that is easy; return the last place that is firmly on the curve."""
-    # Newton's method at t = 0 cannot correct the shares that forks decide.
-    accuracy = _FIRM_ACCURACY if start.point.homotopy.shares.forks.any() else _STRIDE_ACCURACY
+    accuracy = _FIRM_ACCURACY if curve.is_delicate else _STRIDE_ACCURACY
     places, stride = [start], _FIRST_STRIDE
     while stride >= _SHORTEST_STRIDE:
         if places[-1].point.smoothing <= LEAST_SMOOTHING:
             return places[-1]
-        found = _correct(places[-1].ahead(-stride), sensitivity, accuracy)
+        found = _correct(places[-1].ahead(-stride), curve, accuracy)
         if found is None or found.orientation != start.orientation:
             stride /= _STRIDE_DIVISOR
             continue
         places.append(found)
         stride = min(stride * _STRIDE_GROWTH[found.corrections - 1], _LONGEST_STRIDE)
-        yield found.point
+        yield found.point, found.slope
     # The last strides may have passed a turn, and stand where there is no curve.
     for place in reversed(places[1:]):
-        found = _correct(place.point, sensitivity, _FIRM_ACCURACY)
+        found = _correct(place.point, curve, _FIRM_ACCURACY)
         if found is not None and found.orientation == start.orientation:
             return found
     return start
@@ -135,10 +170,10 @@ def _by_strides(start: _Place, sensitivity: Sensitivity) -> Generator[Point, Non
 class _Arcs:
     """Steps along a curve on which t falls where the orientation is ``falling``."""
 
-    def __init__(self, sensitivity: Sensitivity, falling: int) -> None:
-        self._sensitivity, self._falling = sensitivity, falling
+    def __init__(self, curve: Curve, falling: int) -> None:
+        self._curve, self._falling = curve, falling
 
-    def down_to(self, goal: float, place: _Place) -> Generator[Point, None, _Place]:
+    def down_to(self, goal: float, place: _Place) -> _Walk:
         """Follow the curve through its turns until t is below ``goal``; return the last place."""
         length, trail = _FIRST_ARC, [_Mark(place, -place.tangent(), is_firm=True)]
         while trail[-1].place.point.smoothing > goal:
@@ -152,13 +187,13 @@ class _Arcs:
                 trail.append(_Mark(found, self._onward(found, arc.direction), is_firm=False))
                 if found.corrections <= _EASY_CORRECTIONS:
                     length = min(length * _ARC_GROWTH, _LONGEST_ARC)
-                yield found.point
+                yield found.point, found.slope
                 continue
-            self._sensitivity.forget()
+            self._curve.forget()
             length /= _ARC_DIVISOR
             if length < _SHORTEST_ARC:
                 beyond = self._predicted(place, direction, _CORNER_ARC)[1]
-                _require_continuity(place.point, beyond.mu)
+                self._curve.require_continuity(place.point, beyond)
                 break
             if not is_firm and length < _FIRM_ARC:
                 self._firm_up(trail)
@@ -167,7 +202,7 @@ class _Arcs:
     def _firm_up(self, trail: list[_Mark]) -> None:
         """Put the last mark exactly on the curve. If there is no curve near it, drop it."""
         place, direction, _ = trail.pop()
-        found = _correct(place.point, self._sensitivity, _FIRM_ACCURACY, _Arc(direction, _FIRM_ARC))
+        found = _correct(place.point, self._curve, _FIRM_ACCURACY, _Arc(direction, _FIRM_ARC))
         if found is not None and direction @ self._onward(found, direction) > 0:
             trail.append(_Mark(found, self._onward(found, direction), is_firm=True))
 
@@ -183,29 +218,27 @@ class _Arcs:
         return _Arc(direction, length), place.ahead(log_step)
 
     def _corrected(self, guess: Point, arc: _Arc, least_cosine: float) -> _Place | None:
-        found = _correct(guess, self._sensitivity, _ARC_ACCURACY, arc)
+        found = _correct(guess, self._curve, _ARC_ACCURACY, arc)
         if found is None or not arc.direction @ self._onward(found, arc.direction) > least_cosine:
             return None
         return found
 
     def _round_corner(self, beyond: Point, arc: _Arc) -> tuple[_Arc, _Place | None]:
         """Go on from a point just beyond a corner, along the tangent that holds there."""
-        self._sensitivity.forget()
-        place = _uncorrected(beyond, self._sensitivity)
+        self._curve.forget()
+        place = _uncorrected(beyond, self._curve)
         if beyond.smoothing == 1 or not np.isfinite(place.slope.y).all():
             return arc, None
         arc, guess = self._predicted(place, arc.direction, 2 * arc.length)
         return arc, self._corrected(guess, arc, _STRAIGHT_COSINE)
 
 
-def _correct(
-    point: Point, sensitivity: Sensitivity, accuracy: float, arc: _Arc | None = None
-) -> _Place | None:
+def _correct(point: Point, curve: Curve, accuracy: float, arc: _Arc | None = None) -> _Place | None:
     """Return to the curve at the same t, or else at right angles to an arc."""
     previous_size = math.inf
     reach = math.inf if arc is None else arc.length
     for corrections in range(1, len(_STRIDE_GROWTH) + 1):
-        newton = Newton(point, sensitivity)
+        newton = curve.linearised(point)
         change = newton.solve(point.residual())
         smoothing, is_near = point.smoothing, True
         if arc is not None:
@@ -230,8 +263,8 @@ def _correct(
     return None
 
 
-def _uncorrected(point: Point, sensitivity: Sensitivity) -> _Place:
-    newton = Newton(point, sensitivity)
+def _uncorrected(point: Point, curve: Curve) -> _Place:
+    newton = curve.linearised(point)
     return _Place(point, newton.solve(point.drift()), newton.orientation())
 
 
@@ -239,8 +272,3 @@ def _position(change: Change, log_smoothing: float) -> Array:
     """A change in the coordinates in which the curve's length is measured."""
     mu = math.sqrt(len(change.mu)) * change.mu
     return np.concatenate([change.policy.ravel(), mu, [log_smoothing / 2]])
-
-
-def _require_continuity(point: Point, mu: Array) -> None:
-    if jumps_between(point.homotopy.model, point.mu, mu):
-        raise Jump

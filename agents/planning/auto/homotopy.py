@@ -44,6 +44,26 @@ _LEAST_MASS = 1e-250
 _KEPT_ON_CURVE, _KEPT_AT_END = 0.1, 1e-3
 
 
+def split(
+    y: Array, smoothing: float, prior: Array | float, temperature: float
+) -> tuple[Array, Array, Array]:
+    """π and s, and the ratio −dπ/ds."""
+    if temperature:
+        from scipy.special import wrightomega
+
+        heat = temperature + smoothing
+        ratio = wrightomega(y / heat - np.log(heat))
+        return heat * ratio, heat * ratio - y, ratio
+    if smoothing == 0:
+        return y.clip(0), (-y).clip(0), np.where(y > 0, np.inf, 0.0)
+    # The smaller root comes from the product, since a difference would cancel its digits.
+    larger = (np.abs(y) + np.sqrt(y * y + 4 * smoothing * prior)) / 2
+    smaller = smoothing * prior / larger
+    policy = np.where(y > 0, larger, smaller)
+    regret = np.where(y > 0, smaller, larger)
+    return policy, regret, policy / regret
+
+
 @dataclass(frozen=True)
 class Homotopy:
     """One family of systems. ``prior`` broadcasts to (S, A), and ``restart`` is a positive μ₀."""
@@ -59,23 +79,6 @@ class Homotopy:
         mdp = self.model.mdp(mu)
         level, scale = self.model.level_and_scale
         return MDP((mdp.cost - level) / scale, mdp.kernel, mdp.discount)
-
-    def split(self, y: Array, smoothing: float) -> tuple[Array, Array, Array]:
-        """π and s, and the ratio −dπ/ds."""
-        if self.temperature:
-            from scipy.special import wrightomega
-
-            heat = self.temperature + smoothing
-            ratio = wrightomega(y / heat - np.log(heat))
-            return heat * ratio, heat * ratio - y, ratio
-        if smoothing == 0:
-            return y.clip(0), (-y).clip(0), np.where(y > 0, np.inf, 0.0)
-        # The smaller root comes from the product, since a difference would cancel its digits.
-        larger = (np.abs(y) + np.sqrt(y * y + 4 * smoothing * self.prior)) / 2
-        smaller = smoothing * self.prior / larger
-        policy = np.where(y > 0, larger, smaller)
-        regret = np.where(y > 0, smaller, larger)
-        return policy, regret, policy / regret
 
     def beginning(self) -> "Point":
         """The one solution at t = 1, where nobody looks ahead and μ = μ₀."""
@@ -175,7 +178,8 @@ class Point:
         # Far from being played, an action's regret is simply read off. That lets it come and go.
         self.y = np.where(forbidden | was_forbidden | far, -advantage.clip(_ENTRY_REGRET), y)
         if pair is None:
-            self.policy, self.regret, self.ratio = homotopy.split(self.y, smoothing)
+            parts = split(self.y, smoothing, homotopy.prior, homotopy.temperature)
+            self.policy, self.regret, self.ratio = parts
         else:
             self.policy, self.regret = pair
             self.ratio = self.policy / self.regret

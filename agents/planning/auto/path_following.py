@@ -9,14 +9,17 @@ from itertools import islice
 
 import numpy as np
 
+from agents.models.base import Model
 from agents.planning.auto.continuation import follow
 from agents.planning.auto.endgame import NEWTON_RANGE, finish
-from agents.planning.auto.homotopy import Homotopy
+from agents.planning.auto.homotopy import Homotopy, Point
 from agents.planning.auto.jumps import Jump, jumps_between
+from agents.planning.auto.newton import Newton
 from agents.planning.auto.sensitivity import Sensitivity, has_many_states
 from agents.planning.auto.settling import equilibria_near
 from agents.planning.problem import Problem
 from agents.results.record import Iterate
+from mfg_env.definition.checks import Array
 from mfg_env.definition.choices import Choice
 
 #: Curves that are tried in all, and those before other routes get their turn.
@@ -32,6 +35,28 @@ _RETRY_FACTOR = 30
 _NEARLY_EXACT = 1e-8
 #: Random factors on the restart law and the prior are at least this, to keep off the boundary.
 _LEAST_FACTOR = 0.2
+
+
+class StationaryCurve:
+    """A homotopy as ``continuation`` follows it."""
+
+    def __init__(self, homotopy: Homotopy, sensitivity: Sensitivity) -> None:
+        self._homotopy, self._sensitivity = homotopy, sensitivity
+        # Newton's method at t = 0 cannot correct the shares that forks decide.
+        self.is_delicate = bool(homotopy.shares.forks.any())
+
+    def beginning(self) -> Point:
+        return self._homotopy.beginning()
+
+    def linearised(self, point: Point) -> Newton:
+        return Newton(point, self._sensitivity)
+
+    def forget(self) -> None:
+        self._sensitivity.forget()
+
+    def require_continuity(self, point: Point, other: Point) -> None:
+        if jumps_between(self._homotopy.model, point.mu, other.mu):
+            raise Jump
 
 
 class PathFollowing:
@@ -76,11 +101,11 @@ def along_curve(
 
     Raises ``Jump`` if the game is not continuous along it.
     """
-    points = follow(_homotopy(problem, attempt, temperature), sensitivity)
+    points = follow(StationaryCurve(_homotopy(problem, attempt, temperature), sensitivity))
     # Newton's method keeps the shares that forks decide, so the curve must nearly reach them.
     may_leave_early = sensitivity.complete and not problem.shares.forks.any()
     newton_range = _WIDE_NEWTON_RANGE if may_leave_early else NEWTON_RANGE
-    for point in islice(points, _POINTS * (attempt + 1)):
+    for point, _ in islice(points, _POINTS * (attempt + 1)):
         yield Iterate(Choice(point.table()), point.mu, check=False)
         if point.smoothing >= newton_range:
             continue
@@ -103,6 +128,11 @@ def _homotopy(problem: Problem, attempt: int, temperature: float) -> Homotopy:
     # Later restarts are more lopsided, which leads to other equilibria.
     weights = problem.interior * (_LEAST_FACTOR + rng.random(model.n_states)) ** attempt
     restart = shares.positive(shares.spread(weights / weights.sum()))
-    spread = 2 * (1 - _LEAST_FACTOR)  # So that the factors on the prior have mean 1.
+    return Homotopy(model, shares, restart, random_prior(model, rng), temperature)
+
+
+def random_prior(model: Model, rng: np.random.Generator) -> Array:
+    """Weights (S, A) of the barrier, whose rows sum to 1 in the mean."""
+    spread = 2 * (1 - _LEAST_FACTOR)
     factors = _LEAST_FACTOR + spread * rng.random((model.n_states, model.n_actions))
-    return Homotopy(model, shares, restart, factors / model.n_actions, temperature)
+    return np.asarray(factors / model.n_actions)

@@ -13,7 +13,10 @@ from dataclasses import replace
 import numpy as np
 
 from agents.evaluation.score import Score
+from agents.models.horizon import HorizonModel
 from agents.numerics.mdp import policy_mean, softmin
+from agents.planning.auto.horizon.curves import along_curves
+from agents.planning.auto.horizon.damped import damped_newton
 from agents.planning.auto.jumps import Jump
 from agents.planning.auto.path_following import CURVES, along_curve
 from agents.planning.auto.phases import in_two_phases
@@ -24,15 +27,20 @@ from agents.results.record import Iterate
 
 def regularised(problem: Problem) -> Iterator[Iterate]:
     """Follow the homotopy whose end is a softmin policy."""
-    if problem.model.rules.coupling.has_actions:
+    has_horizon = isinstance(problem.model, HorizonModel)
+    if problem.model.rules.coupling.has_actions and not has_horizon:
         yield from in_two_phases(problem, regularised)
         return
-    sensitivity = Sensitivity(problem.model)
     temperature = problem.temperature / problem.model.scale
     problem.record.note(
         f"This is the equilibrium regularised at temperature {problem.temperature:g}, and "
         "converged refers to that. The cost, q and exploitability are those of the game itself."
     )
+    if has_horizon:
+        yield from damped_newton(problem, temperature)
+        yield from along_curves(problem, temperature)
+        return
+    sensitivity = Sensitivity(problem.model)
     for attempt in range(CURVES):
         with suppress(Jump):
             yield from along_curve(problem, sensitivity, attempt, temperature)

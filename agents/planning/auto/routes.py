@@ -8,10 +8,14 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from agents.models.controlled import ControlledModel
+from agents.models.horizon import HorizonModel
 from agents.planning.auto.anderson import anderson
 from agents.planning.auto.averages import by_averages
 from agents.planning.auto.averaging import averaging
 from agents.planning.auto.coarser import from_coarser_grid, has_long_grid
+from agents.planning.auto.horizon.curves import along_curves, while_it_falls
+from agents.planning.auto.horizon.damped import damped_newton
+from agents.planning.auto.horizon.responses import accelerated_rounds, plain_rounds
 from agents.planning.auto.interior_point import interior_point
 from agents.planning.auto.markets import one_price, several_prices
 from agents.planning.auto.menus import menus
@@ -43,7 +47,9 @@ def auto(problem: Problem) -> Iterator[Iterate]:
 
 def routes_for(problem: Problem) -> dict[str, Route]:
     """The routes that suit a problem, by name, in the order in which to try them."""
-    if problem.model.rules.coupling.market:
+    if isinstance(problem.model, HorizonModel):
+        table = _for_a_horizon(problem)
+    elif problem.model.rules.coupling.market:
         table = _for_prices(problem)
     elif isinstance(problem.model, ControlledModel):
         table = _for_box_actions(problem)
@@ -102,6 +108,19 @@ def _for_box_actions(problem: Problem) -> _Table:
         ("Anderson", anderson, True),
         ("scalar search", scalar_search, not sees_one_number),
         ("menus", partial(menus, finite_solver=auto), True),
+    ]
+
+
+def _for_a_horizon(problem: Problem) -> _Table:
+    rules = problem.model.rules
+    has_curves = rules.actions.kind == "Discrete" and not rules.coupling.market
+    return [
+        ("as given", as_given, problem.choice is not None),
+        ("plain rounds", plain_rounds, has_curves and not problem.warm),
+        ("falling curve", while_it_falls, has_curves and not problem.warm),
+        ("damped Newton", damped_newton, has_curves),
+        ("curves", along_curves, has_curves),
+        ("accelerated rounds", accelerated_rounds, True),
     ]
 
 

@@ -1,6 +1,6 @@
-"""Online mirror descent (Pérolat et al., arXiv:2103.00623), in stationary form.
+"""Online mirror descent (Pérolat et al., arXiv:2103.00623), for any criterion.
 
-y ← y + step_size · Q^π(·, ·, μ),     π ∝ exp(−y),     μ ← the long-run law of π
+y ← y + step_size · Q^π(·, ·, μ),     π ∝ exp(−y),     μ ← the long-run law of π, or its flow
 """
 
 from collections.abc import Iterator

@@ -107,6 +107,11 @@ def guarantee(game: Game, *, samples: int = 300, seed: int | None = 0) -> Guaran
     >>> round(guarantee(make_game("contractive")).modulus, 6)
     0.804
     """
+    if game.horizon is not None:
+        raise ValueError(
+            f"The theorem is about stationary games, and {game.name} has a horizon. The default "
+            "solver needs no guarantee."
+        )
     if kind_of(game).interaction != "state":
         raise ValueError(
             f"The theorem is about players who see each other's states, and those of {game.name} "

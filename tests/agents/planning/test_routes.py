@@ -16,6 +16,7 @@ from agents.models.shares import shares_of
 from agents.planning.auto import routes
 from agents.planning.auto.continuation import follow
 from agents.planning.auto.homotopy import Homotopy
+from agents.planning.auto.path_following import StationaryCurve
 from agents.planning.auto.sensitivity import Sensitivity
 from agents.planning.problem import Problem
 from agents.results.record import Record
@@ -165,7 +166,7 @@ def test_a_curve_that_turns_back_is_followed_to_its_end(seed):
     problem = problem_of(game)
     homotopy = Homotopy(problem.model, problem.shares, problem.mu, 1 / game.n_actions)
     points = []
-    for point in islice(follow(homotopy, Sensitivity(problem.model)), 200):
+    for point, _ in islice(follow(StationaryCurve(homotopy, Sensitivity(problem.model))), 200):
         points.append(point)
         if point.smoothing < 1e-8:
             break

@@ -237,6 +237,7 @@ def test_predict_carries_a_memory_and_restarts_it_where_an_episode_does():
 
 
 @pytest.mark.parametrize("name", ["linear_quadratic", "malware", "malware_continuous"])
+@pytest.mark.filterwarnings("ignore:Estimated error of the grid")
 def test_predict_returns_members_of_the_action_space(name, tmp_path):
     game = make_game(name)
     solution = agents.solve(game, **({} if name == "malware" else {"grid": 15}))

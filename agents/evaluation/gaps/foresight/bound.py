@@ -11,6 +11,7 @@ is known, so that one lies twice as far out as any that was seen.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -18,9 +19,9 @@ import numpy as np
 from agents.evaluation.gaps.estimators import RELATIVE_PRECISION, TAIL
 from agents.evaluation.gaps.fitting import Fit
 from agents.evaluation.gaps.foresight.grid_scenery import GridScenery
-from agents.evaluation.gaps.foresight.horizons import horizon_of
+from agents.evaluation.gaps.foresight.horizons import Horizon, Paths, horizon_of
 from agents.evaluation.gaps.foresight.menus import TICKS
-from agents.evaluation.gaps.foresight.relaxation import Relaxation
+from agents.evaluation.gaps.foresight.relaxation import Foresight, Relaxation
 from agents.evaluation.gaps.foresight.scenery import NoBound, Scenery, StateScenery
 from agents.evaluation.gaps.foresight.training import fit_penalty
 from agents.evaluation.gaps.problem import DeviatorProblem
@@ -63,7 +64,8 @@ def upper_end(savings: Array, unseen: float) -> float:
     return float(mean + size * math.sqrt(variance / shape) * (gammainccinv(shape, TAIL) - shape))
 
 
-def _scenery(problem: DeviatorProblem, fitted: Fit) -> Scenery:
+def scenery_of(problem: DeviatorProblem, fitted: Fit) -> Scenery:
+    """The way to read a problem's scenes, or ``NoBound``."""
     if problem.rules.coupling.has_actions:
         raise NoBound("where players see each other's actions, it needs a FiniteGame")
     if problem.rules.bounded:
@@ -78,18 +80,12 @@ def _scenery(problem: DeviatorProblem, fitted: Fit) -> Scenery:
     return _SCENERIES[problem.rules.states.kind](problem, fitted)
 
 
-class UpperBound:
+class Bound(ABC):
     """For the informed gap, and so for any other. Where none is valid, ``NoBound`` is raised."""
 
-    def __init__(
-        self,
-        problem: DeviatorProblem,
-        fitted: Fit,
-        precision: float | None,
-        rng: np.random.Generator,
-    ) -> None:
-        self._scenery = scenery = _scenery(problem, fitted)
-        self._horizon = horizon = horizon_of(scenery, fitted.relaxation)
+    def __init__(self, horizon: Horizon, precision: float | None, rng: np.random.Generator) -> None:
+        self._scenery = scenery = horizon.scenery
+        self._horizon = horizon
         self._precision, self._rng = precision, rng
         effort = _EFFORT * (_OVERTIME if precision else 1)
         a_path = horizon.length * scenery.most_work
@@ -101,16 +97,21 @@ class UpperBound:
                 f"{horizon.length:,.0f} steps of a path would take too long{hint}"
             )
         self._batch = max(int(_BATCH_ENTRIES / (horizon.length * scenery.entries)), 1)
+        self._effort, self._a_path = effort, a_path
 
-        fitting, within_effort = horizon.for_fitting(), _EFFORT / scenery.most_work
-        usual = min(_FITTED_STEPS, _FITTING_SHARE * within_effort)
-        fewest = min(_STEPS_A_NODE * len(scenery.nodes), within_effort)
-        steps = min(max(usual, fewest), _BATCH_ENTRIES / scenery.entries)
-        runs = max(int(steps / fitting.length), _FEWEST_FITTED)
-        self.penalty, self._pilot = fit_penalty(fitting.draw(runs, rng), fitting)
-        #: How many of the bound's paths the pilot is worth.
-        self._piloted = runs * fitting.length / horizon.length
-        self._affordable = effort * self._piloted / scenery.work
+    def fitted_paths(self, wanted: int, share: float) -> int:
+        """How many of the ``wanted`` paths a share of the effort and one batch allow."""
+        return max(
+            int(min(wanted, share * self._effort / self._a_path, self._batch)), _FEWEST_FITTED
+        )
+
+    def piloted_by(self, pilot: Foresight, worth: float, work: float) -> None:
+        """Note what the fit's own paths gave, how many of the bound's they are worth, and took."""
+        self._pilot, self._piloted, self._affordable = pilot, worth, self._effort * worth / work
+
+    @abstractmethod
+    def _foresight(self, paths: Paths) -> Foresight:
+        """What the deviator makes of paths under the fitted penalty."""
 
     @property
     def approximate(self) -> bool:
@@ -132,8 +133,33 @@ class UpperBound:
         wanted, savings, unseen = max(int(needed), _FEWEST_PATHS), np.empty(0), 0.0
         while len(savings) < wanted:
             paths = self._horizon.draw(min(wanted - len(savings), self._batch), self._rng)
-            found = Relaxation(paths, self._horizon, self.penalty.features).foresee(self.penalty)
+            found = self._foresight(paths)
             savings, unseen = np.append(savings, found.savings), max(unseen, found.unseen)
             if progress:
                 progress(len(savings), wanted)
         return upper_end(savings, unseen)
+
+
+class UpperBound(Bound):
+    """That of a stationary game, with its one ``penalty``."""
+
+    def __init__(
+        self,
+        problem: DeviatorProblem,
+        fitted: Fit,
+        precision: float | None,
+        rng: np.random.Generator,
+    ) -> None:
+        scenery = scenery_of(problem, fitted)
+        horizon = horizon_of(scenery, fitted.relaxation)
+        super().__init__(horizon, precision, rng)
+        fitting, within_effort = horizon.for_fitting(), _EFFORT / scenery.most_work
+        usual = min(_FITTED_STEPS, _FITTING_SHARE * within_effort)
+        fewest = min(_STEPS_A_NODE * len(scenery.nodes), within_effort)
+        steps = min(max(usual, fewest), _BATCH_ENTRIES / scenery.entries)
+        runs = max(int(steps / fitting.length), _FEWEST_FITTED)
+        self.penalty, pilot = fit_penalty(fitting.draw(runs, rng), fitting)
+        self.piloted_by(pilot, runs * fitting.length / horizon.length, scenery.work)
+
+    def _foresight(self, paths: Paths) -> Foresight:
+        return Relaxation(paths, self._horizon, self.penalty.features).foresee(self.penalty)

@@ -65,6 +65,17 @@ class Horizon(ABC):
         """The horizon whose paths a penalty is fitted on."""
         return self
 
+    def require_little_strain(self, steps: list[Step]) -> None:
+        """Refuse paths whose likelihood ratios vary too much."""
+        strain, total, plain = np.zeros(len(steps[0].strain)), 0.0, 0.0
+        for time, step in enumerate(steps):
+            alive = slice(len(step.strain))
+            total += self.weight(time) * np.exp(strain[alive].clip(max=_HUGE_LOG)).sum()
+            plain += self.weight(time) * len(step.strain)
+            strain[alive] += step.strain
+        if total > _MOST_STRAIN * plain:
+            raise NoBound(_STRAINED)
+
     @abstractmethod
     def draw(self, runs: int, rng: np.random.Generator) -> Paths:
         """Independent paths."""
@@ -92,14 +103,7 @@ class DiscountedHorizon(Horizon):
         scenery, lives = self.scenery, np.sort(self._end.lives(runs, rng))[::-1]
         counts = spread(np.tile(scenery.problem.other_sizes, (runs, 1)), scenery.starts, rng)
         steps = list(walk(scenery, counts, lives, rng))
-        strain, total, plain = np.zeros(runs), 0.0, 0.0
-        for time, step in enumerate(steps):
-            alive = slice(len(step.strain))
-            total += self.weight(time) * np.exp(strain[alive].clip(max=_HUGE_LOG)).sum()
-            plain += self.weight(time) * len(step.strain)
-            strain[alive] += step.strain
-        if total > _MOST_STRAIN * plain:
-            raise NoBound(_STRAINED)
+        self.require_little_strain(steps)
         return Paths(steps, np.tile(scenery.initial, (runs, 1)))
 
     def carried(self, time: int) -> float:

@@ -50,15 +50,19 @@ def _weighed_moves(
     return flows, np.exp(terms.sum(axis=(2, 3, 4))), strain.sum(axis=(2, 3)).max(axis=1)
 
 
+def taken(scenery: Scenery, counts: Array, rng: np.random.Generator) -> tuple[Step, Array]:
+    """One step from ``counts`` (R, G, S), and the counts after it."""
+    cost, moves, kept, chains = scenery.look(counts, rng)
+    ratios, strain = None, np.zeros(len(counts))
+    if chains.ndim == 3:
+        flows = spread(counts, chains, rng)
+    else:
+        flows, ratios, strain = _weighed_moves(counts, chains, rng)
+    return Step(cost, moves, kept, chains, counts, ratios, strain), flows.sum(axis=2)
+
+
 def walk(scenery: Scenery, counts: Array, lives: Array, rng: np.random.Generator) -> Iterator[Step]:
-    """Each step from ``counts`` (R, G, S). The numbers of steps ``lives`` must not increase."""
+    """Each step from ``counts``. The numbers of steps ``lives`` must not increase."""
     for time in range(lives[0]):
-        counts = counts[: np.count_nonzero(lives > time)]
-        cost, moves, kept, chains = scenery.look(counts, rng)
-        ratios, strain = None, np.zeros(len(counts))
-        if chains.ndim == 3:
-            flows = spread(counts, chains, rng)
-        else:
-            flows, ratios, strain = _weighed_moves(counts, chains, rng)
-        yield Step(cost, moves, kept, chains, counts, ratios, strain)
-        counts = flows.sum(axis=2)
+        step, counts = taken(scenery, counts[: np.count_nonzero(lives > time)], rng)
+        yield step

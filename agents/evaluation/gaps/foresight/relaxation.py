@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.evaluation.gaps.foresight.horizons import Horizon, Paths
+from agents.evaluation.gaps.foresight.menus import Menu
 from agents.evaluation.gaps.foresight.paths import Step
 from agents.evaluation.gaps.foresight.penalty import Features, Penalty
 from mfg_env.definition.checks import Array
@@ -31,13 +32,14 @@ class Foresight(NamedTuple):
     unseen: float
 
 
-class _Backup(NamedTuple):
+class Backup(NamedTuple):
     """One step, with W now, (R, S), and β times its next mean, (R, 1 or S, S)."""
 
     time: int
     step: Step
     now: Array
     soon: Array
+    menu: Menu
 
     def q(self, later: Array) -> Array:
         """r plus what follows, (R, S, K), from the weighted sum ``later`` (R, S) after it."""
@@ -59,10 +61,10 @@ class Relaxation:
         """The features at each step of each path, (n, k). Other results have the same order."""
         return np.concatenate(self._now[::-1])
 
-    def _backward(self, penalty: Penalty) -> Iterator[_Backup]:
+    def _backward(self, penalty: Penalty) -> Iterator[Backup]:
         for time in reversed(range(len(self._now))):
             soon = self._horizon.discount * penalty(self._ahead[time])
-            yield _Backup(time, self._paths.steps[time], penalty(self._now[time]), soon)
+            yield Backup(time, self._paths.steps[time], penalty(self._now[time]), soon, self._menu)
 
     def values(self, penalty: Penalty, fading: float) -> Array:
         """W + U, (n, S), if the weight of later residuals fades by this factor a step."""
@@ -81,18 +83,22 @@ class Relaxation:
 
     def foresee(self, penalty: Penalty) -> Foresight:
         """Solve each path backward."""
-        least, kept = np.zeros((2, *self._paths.own.shape))
-        horizon, unseen = self._horizon, 0.0
-        for backup in self._backward(penalty):
-            alive, carried, step = slice(len(backup.now)), horizon.carried(backup.time), backup.step
-            q = backup.q(carried * least[alive])
-            rivals = self._menu.rivals(q)
-            least[alive] = rivals.min(axis=2)
-            kept[alive] = np.vecdot(step.kept, backup.q(carried * kept[alive]))
-            gains = _within_reach(np.vecdot(step.kept, q)[:, :, None] - rivals)
-            crowd = step.counts.sum(axis=1).mean(axis=0) / horizon.scenery.problem.n_players
-            unseen = max(unseen, horizon.weight(backup.time) * float(crowd @ gains))
-        return Foresight(horizon.savings(self._paths, kept, least), unseen)
+        return foreseen(self._paths, self._horizon, self._backward(penalty))
+
+
+def foreseen(paths: Paths, horizon: Horizon, backward: Iterator[Backup]) -> Foresight:
+    """What the deviator makes of paths, from their steps in reverse."""
+    (least, kept), unseen = np.zeros((2, *paths.own.shape)), 0.0
+    for backup in backward:
+        alive, carried, step = slice(len(backup.now)), horizon.carried(backup.time), backup.step
+        q = backup.q(carried * least[alive])
+        rivals = backup.menu.rivals(q)
+        least[alive] = rivals.min(axis=2)
+        kept[alive] = np.vecdot(step.kept, backup.q(carried * kept[alive]))
+        gains = _within_reach(np.vecdot(step.kept, q)[:, :, None] - rivals)
+        crowd = step.counts.sum(axis=1).mean(axis=0) / horizon.scenery.problem.n_players
+        unseen = max(unseen, horizon.weight(backup.time) * float(crowd @ gains))
+    return Foresight(horizon.savings(paths, kept, least), unseen)
 
 
 def _within_reach(advantages: Array) -> Array:

@@ -12,6 +12,7 @@ from agents.evaluation.gaps.foresight.penalty import Features, Penalty
 from agents.evaluation.gaps.foresight.relaxation import Foresight, Relaxation
 from agents.numerics.criteria import criterion_of
 from mfg_env.definition.checks import Array
+from mfg_env.definition.nodes import Nodes
 
 #: λ in each round of the two fits. At 1 a round sees far, and below 1 it has less noise.
 _LINEAR_ROUNDS, _WAVY_ROUNDS = (1, 1, 0.8, 0.8, 0.8, 0.8), (0.8,) * 8
@@ -87,6 +88,21 @@ def _across_ties(counts: Array, rivals: Array) -> Array:
     return _Regression(counts).fit(margins / margins.std(axis=0))[1]
 
 
+def _wavy_features(counts: Array, rivals: Array, nodes: Nodes) -> Features:
+    """For counts (n, G, S), with as many waves as they can fit."""
+    totals = counts.sum(axis=1).astype(float)
+    waves = _across_ties(totals, rivals)
+    if nodes.shape is None:  # A state's own count often enters its cost unevenly.
+        waves = np.hstack([np.diag(1 / np.sqrt(totals.var(axis=0) + 1)), waves])
+    return Features(counts.mean(axis=0), waves[:, : len(counts) // _SAMPLES_A_WAVE].copy())
+
+
+def regressed_penalty(counts: Array, rivals: Array, nodes: Nodes) -> Penalty:
+    """The penalty that is nearest to the least of the values ``rivals`` (n, S, K)."""
+    features = _wavy_features(counts, rivals, nodes)
+    return Penalty(features, *_Regression(features.at(counts)).fit(rivals.min(axis=2)))
+
+
 def fit_penalty(paths: Paths, horizon: Horizon) -> tuple[Penalty, Foresight]:
     """The penalty under which these paths give the least bound, and what it gives."""
     counts = np.concatenate([step.counts for step in paths.steps[::-1]])
@@ -97,11 +113,7 @@ def fit_penalty(paths: Paths, horizon: Horizon) -> tuple[Penalty, Foresight]:
     first = _improved(linear, nothing, _LINEAR_ROUNDS, horizon.discount)
     tried = [(first, linear.foresee(first))]
 
-    totals = counts.sum(axis=1).astype(float)
-    waves = _across_ties(totals, linear.rivals(first))
-    if horizon.scenery.nodes.shape is None:  # A state's own count often enters its cost unevenly.
-        waves = np.hstack([np.diag(1 / np.sqrt(totals.var(axis=0) + 1)), waves])
-    features = Features(centre, waves[:, : len(counts) // _SAMPLES_A_WAVE].copy())
+    features = _wavy_features(counts, linear.rivals(first), horizon.scenery.nodes)
     if features.waves.size:
         wavy = Relaxation(paths, horizon, features)
         slopes = np.pad(first.slopes, ((0, 2 * features.waves.shape[1]), (0, 0)))

@@ -1,0 +1,343 @@
+"""A game with a horizon: a model for each step, and the layers of ``agents.numerics.staged``.
+
+Its μ is the flow μ_0, …, μ_T divided by T + 1. In a field, the aggregates or prices of the steps
+before T follow it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple, TypeVar, cast
+
+import numpy as np
+
+from agents.models.base import Exactness, Model
+from agents.models.scale import above_least, level_and_scale
+from agents.numerics.mdp import MDP, Optimum
+from agents.numerics.staged import StagedMDP, last_layer
+from mfg_env.definition.checks import Array, require_memory
+from mfg_env.definition.choices import Choice, choice_of
+from mfg_env.definition.flows import Flow
+from mfg_env.definition.game import Game, timeline_of, with_rules, with_timeline
+from mfg_env.definition.grids import GridSize
+from mfg_env.definition.measures import Measure
+from mfg_env.definition.timelines import Horizon
+from mfg_env.policies.clocks import Clock, on_the_clock
+from mfg_env.policies.strategy import Strategy
+from mfg_env.policies.tables import TableStrategy
+
+#: The mass in a state that nobody can reach, if the game has no value without any, as with log μ.
+_TRACE = 1e-30
+#: What a solve holds for each node and action at each step.
+_BYTES_A_PAIR = 200.0
+#: The precision of the callbacks is probed at this many steps.
+_PROBED_STEPS = 3
+
+T = TypeVar("T")
+#: The choice at a step, from its number and its law, which prices may follow.
+Chooser = Callable[[int, Array], Choice]
+
+
+class Passage(NamedTuple):
+    """A policy with the flow that it brings about."""
+
+    choice: Choice
+    field: Array
+    mdp: StagedMDP
+    #: What the model of each step, and of T, was asked at.
+    fields: list[Array]
+
+
+class _Ending(Model):
+    """Step T, where players only pay."""
+
+    def mdp(self, mu: Array, menu: Array | None = None) -> MDP:
+        cost = self.rules.freeze(self.measure(mu)).paid_at_the_end(self.nodes.states)
+        width = self.n_actions if menu is None else menu.shape[1]
+        return last_layer(cost, width, self.discount, menu)
+
+    def probe(self, mu: Array) -> tuple[Array, Array]:
+        return self.mdp(mu).cost, np.empty(0)
+
+    @property
+    def constant_kernel(self) -> bool:
+        return True
+
+
+class HorizonModel(Model):
+    """``stages`` are the models of the steps 0 to T. Steps with the same rules share one."""
+
+    def __init__(
+        self, game: Game, grid: GridSize, build: Callable[[Game, GridSize], Model]
+    ) -> None:
+        timeline = cast(Horizon, timeline_of(game))
+        self.steps, self._seen = timeline.steps, timeline.seen
+        first = build(with_rules(game, timeline.rules), self._seen.own_grid(grid))
+        require_memory(
+            _BYTES_A_PAIR * self.steps * first.n_states * first.n_actions,
+            f"A horizon of {self.steps:,} steps on {first.n_states:,} states or nodes",
+            "Use fewer steps, or a coarser grid.",
+        )
+        own_grid = first.nodes if first.nodes.shape else None
+        self.stages, self.own_nodes = [first], first.nodes
+        for rules in map(timeline.rules_at, range(1, self.steps)):
+            is_first = rules is first.rules
+            self.stages.append(first if is_first else build(with_rules(game, rules), own_grid))
+        self.stages.append(_Ending(with_rules(game, timeline.rules_at(self.steps)), first.nodes))
+        super().__init__(game, self._seen.layers(first.nodes))
+        for stage in self.stages:
+            stage.clock = self.clock
+        self._passed: Passage | None = None
+        self._last: tuple[Array, StagedMDP] | None = None
+
+    def layers(self, table: Array) -> Array:
+        """A table with a row a node, with a first axis for the steps 0 to T."""
+        return table.reshape(self.steps + 1, -1, *table.shape[1:])
+
+    def fields(self, field: Array) -> list[Array]:
+        """The field of each step's own model."""
+        laws = self.layers(self.law(field))
+        laws = laws / laws.sum(axis=1, keepdims=True)
+        behind = field[self.n_states :].reshape(self.steps, -1)
+        return [*np.hstack([laws[:-1], behind]), laws[-1]]
+
+    def joined(self, fields: Sequence[Array]) -> Array:
+        """The inverse of ``fields``."""
+        n = len(self.own_nodes)
+        laws = np.concatenate([field[:n] for field in fields]) / len(fields)
+        return np.concatenate([laws, *(field[n:] for field in fields[: self.steps])])
+
+    def choices(self, choice: Choice) -> list[Choice]:
+        """The choice at each step."""
+        menus = [None] * (self.steps + 1) if choice.menu is None else self.layers(choice.menu)
+        return list(map(choice_of, self.layers(choice.weights), menus))
+
+    def _joined_choice(self, choices: Sequence[Choice]) -> Choice:
+        """The whole choice from those before T."""
+        ending = np.zeros(choices[-1].weights.shape)
+        ending[:, 0] = 1
+        menus = [one.menu for one in (*choices, choices[-1]) if one.menu is not None]
+        weights = np.concatenate([*(one.weights for one in choices), ending])
+        return choice_of(weights, np.concatenate(menus) if menus else None)
+
+    def _filled(self, work: Callable[[Array], T], field: Array, earlier: Sequence[MDP]) -> T:
+        """``work`` at a step's field; if that fails, with a trace where no player can be."""
+        try:
+            return work(field)
+        except ValueError as error:
+            error.add_note(f"That was at step t = {len(earlier)}.")
+            is_open = self._start > 0
+            for mdp in earlier:
+                is_open = mdp.pushed(1.0 * is_open[:, None] * np.isfinite(mdp.cost)) > 0
+            closed = np.flatnonzero(~is_open & (field[: len(is_open)] == 0))
+            if not len(closed):
+                raise
+        field = field.copy()
+        field[closed] = _TRACE
+        return work(field)
+
+    @cached_property
+    def _start(self) -> Array:
+        return self.stages[0].initial()
+
+    def mdp(self, mu: Array, menu: Array | None = None) -> StagedMDP:
+        if menu is None and self._last is not None and np.array_equal(mu, self._last[0]):
+            return self._last[1]
+        menus, layers = (
+            [None] * (self.steps + 1) if menu is None else self.layers(menu),
+            list[MDP](),
+        )
+        for stage, field, its in zip(self.stages, self.fields(mu), menus, strict=True):
+            its = layers[-1].menu if its is None and stage is self.stages[-1] else its
+            layers.append(self._filled(partial(stage.mdp, menu=its), field, layers))
+        return self._kept(mu, StagedMDP.of(layers))
+
+    def _kept(self, field: Array, mdp: StagedMDP) -> StagedMDP:
+        if mdp.menu is None:
+            self._last = field.copy(), mdp
+        return mdp
+
+    def passage(self, choose: Chooser, field: Array, start: Array | None = None) -> Passage:
+        """Move the players forward from ``start``, or the initial law, at the prices of a field."""
+        law, n = self._start if start is None else start, len(self.own_nodes)
+        kept = self.fields(field) if self.rules.coupling.market else [law] * self.steps
+        choices, fields, asked, layers = list[Choice](), [], [], list[MDP]()
+
+        def played(step: int, given: Array) -> tuple[Choice, Array, MDP]:
+            stage, choice = self.stages[step], choose(step, given)
+            own = stage.field(given, choice)
+            return choice, own, stage.confirmed_mdp(own, choice.menu)
+
+        for step in range(self.steps):
+            given = np.append(law, kept[step][n:])
+            choice, own, mdp = self._filled(partial(played, step), given, layers)
+            choices.append(choice)
+            asked.append(own)
+            fields.append(np.append(law, own[n:]))
+            layers.append(mdp)
+            law = mdp.pushed(law[:, None] * choice.weights)
+            law /= law.sum()
+        last, mdp = self._filled(lambda mu: (mu, self.stages[-1].mdp(mu, choice.menu)), law, layers)
+        field = self.joined([*fields, law])
+        whole = self._kept(field, StagedMDP.of([*layers, mdp]))
+        found = Passage(self._joined_choice(choices), field, whole, [*asked, last])
+        self._passed = found if start is None else None
+        return found
+
+    def following(self, choice: Choice) -> Chooser:
+        """The chooser of a table, less what each step's law forbids."""
+        choices = self.choices(choice)
+        return lambda step, law: self.stages[step].permitted(choices[step], law)
+
+    def _playing(self, strategy: Strategy) -> Chooser:
+        clock = Clock()
+        at_the_step = on_the_clock(strategy, clock)
+
+        def choose(step: int, law: Array) -> Choice:
+            clock.step = step
+            return self.stages[step].played_once(at_the_step, law)
+
+        return choose
+
+    def flow_of(self, strategy: Strategy, start: Array) -> Array:
+        """The μ of players who follow a strategy from the first layer of ``start``."""
+        return self.law(self.passage(self._playing(strategy), start, self.fields(start)[0]).field)
+
+    def consistent(self, choice: Choice, mu: Array) -> tuple[Choice, Array]:
+        found = self._passed
+        if found is None or found.choice is not choice or self.rules.coupling.market:
+            found = self.passage(self.following(choice), mu)
+        self._kept(found.field, found.mdp)
+        return found.choice, found.field if self.rules.coupling.market else self.law(found.field)
+
+    def _chosen(self, choose: Chooser, mu: Array) -> Choice:
+        """What a chooser does along a given flow."""
+        fields, layers = self.fields(mu), self.mdp(mu).layers
+        each = (
+            self._filled(partial(choose, step), fields[step], layers[:step])
+            for step in range(self.steps)
+        )
+        return self._joined_choice(list(each))
+
+    def played(self, strategy: Strategy, mu: Array) -> Choice:
+        return self._chosen(self._playing(strategy), mu)
+
+    def permitted(self, choice: Choice, mu: Array) -> Choice:
+        return self._chosen(self.following(choice), mu)
+
+    def undecided(self) -> Choice:
+        return self._joined_choice([stage.undecided() for stage in self.stages[:-1]])
+
+    def field(self, mu: Array, choice: Choice | None) -> Array:
+        if not self.rules.coupling.has_actions:
+            return mu
+        choices = [None] * self.steps if choice is None else self.choices(choice)
+        each = zip(self.stages[:-1], self.fields(mu), choices, strict=False)
+        n = len(self.own_nodes)
+        return np.concatenate([mu, *(stage.field(law, its)[n:] for stage, law, its in each)])
+
+    def excess(self, field: Array, choice: Choice) -> Array:
+        each = zip(self.stages[:-1], self.fields(field), self.choices(choice), strict=False)
+        return np.concatenate([stage.excess(its, chosen) for stage, its, chosen in each])
+
+    def aggregate(self, field: Array) -> Array:
+        each = zip(self.stages[:-1], self.fields(field), strict=False)
+        return np.array([stage.aggregate(its) for stage, its in each])
+
+    def measure(self, field: Array) -> Flow:
+        laws = np.array(self.fields(self.law(field)))
+        aggregate = self.aggregate(field) if len(field) > self.n_states else None
+        return Flow(self.own_nodes.measure(laws[0]), laws, aggregate)
+
+    def mean_field(self, field: Array) -> Flow:
+        flow, has_aggregate = self.measure(field), self.rules.coupling.shape is not None
+        return Flow(flow.at(0), flow.weights, self.aggregate(field)) if has_aggregate else flow
+
+    def on_nodes(self, law: Measure) -> Array:
+        return self.joined([self.own_nodes.project(law.at(step)) for step in range(self.steps + 1)])
+
+    def initial(self) -> Array:
+        """The flow of players who favour no action."""
+        return self.law(self.consistent(self.undecided(), self.generic)[1])
+
+    def optimum(self, mu: Array, start: Choice | None = None) -> Optimum:
+        if self.rules.actions.kind == "Discrete":
+            return self.mdp(mu).solve()
+        return self._searched(mu, start, everywhere=True)
+
+    def nearby_optimum(self, mu: Array, near: Choice) -> Optimum:
+        """``optimum``, which looks for better Box actions only next to those of ``near``."""
+        return self.optimum(mu) if near.menu is None else self._searched(mu, near, everywhere=False)
+
+    def _searched(self, mu: Array, start: Choice | None, everywhere: bool) -> Optimum:
+        fields, _ = self.fields(mu), self.scale
+        starts = [None] * self.steps if start is None else self.choices(start)
+        layers, tables = [], [self.stages[-1].mdp(fields[-1]).cost]
+        for step in reversed(range(self.steps)):
+            stage, values = self.stages[step], tables[-1].min(axis=1)
+            layers.append(stage.widened(fields[step], values, starts[step], everywhere))
+            tables.append(layers[-1].q(values))
+        ending = self.stages[-1].mdp(fields[-1], layers[0].menu)
+        q = np.concatenate([*tables[:0:-1], ending.cost])
+        return StagedMDP.of([*layers[::-1], ending]).optimum_with(q)
+
+    def strategy(self, choice: Choice, mean_field: Measure | None = None) -> TableStrategy:
+        return TableStrategy(self._seen, self.rules.actions, self.nodes, choice, mean_field)
+
+    def stored_q(self, q: Array) -> Array:
+        return self._seen.shaped(self.stages[0].stored_q(q))
+
+    @property
+    def exactness(self) -> Exactness:
+        return self.stages[0].exactness
+
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys([*super().notes(), *self.stages[0].notes()]))
+
+    def warnings(self, mu: Array, choice: Choice) -> list[str]:
+        each = zip(self.stages, self.fields(mu), self.choices(choice), strict=True)
+        for step, (stage, field, chosen) in enumerate(each):
+            for text in stage.warnings(field, chosen):
+                return [f"{text} That is first so at step {step}."]
+        return []
+
+    def refined(self) -> tuple[Model, Model]:
+        from agents.models import build_model
+
+        finer, denser = self.stages[0].refined()
+        game = with_timeline(denser.game, timeline_of(self.game))
+        return build_model(self.game, finer.nodes), build_model(game, self.own_nodes)
+
+    @cached_property
+    def _roughness(self) -> tuple[float, float]:
+        probed = np.linspace(0, self.steps - 1, _PROBED_STEPS).astype(int)
+        stages = [self.stages[step] for step in probed]
+        return max(one.cost_precision for one in stages), max(one.precision for one in stages)
+
+    @property
+    def large_and_dense(self) -> bool:
+        return False
+
+    @cached_property
+    def generic(self) -> Array:
+        return self.joined([self.stages[0].generic] * (self.steps + 1))
+
+    @cached_property
+    def crowded(self) -> list[Array]:
+        return [self.joined([law] * (self.steps + 1)) for law in self.stages[0].crowded]
+
+    @cached_property
+    def level_and_scale(self) -> tuple[float, float]:
+        """Each step has its own level, which no policy changes, so only the scale is kept."""
+
+        def levelled(mu: Array) -> MDP:
+            layers = self.mdp(mu).layers
+            costs = [above_least(layer.cost, self.cost_precision) for layer in layers]
+            return StagedMDP.of(
+                [replace(one, cost=its) for one, its in zip(layers, costs, strict=True)]
+            )
+
+        found = level_and_scale(levelled, self.generic, self.crowded, self.cost_precision)
+        for stage in self.stages:  # Their searches mean the same by a small cost.
+            stage.level_and_scale = found
+        return found

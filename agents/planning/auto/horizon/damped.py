@@ -1,0 +1,100 @@
+"""The main route for Discrete actions: Newton's method on ``equations``, damped where need be.
+
+Unless a game is monotone, its curve turns at many steps of the horizon, and following it takes
+their turns one after another. Here all are passed at once. A change of the policy costs
+
+    ρ_n · dπ / π,    for ρ_n as large as the error at and around step n
+
+which makes each iteration an implicit step of mirror descent, and in the end one of Newton's
+method. That is pseudo-transient continuation (Kelley and Keyes, 1998), with a time step for each n.
+The smoothing t follows the error too.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import grey_dilation
+
+from agents.models.base import pure_choice
+from agents.planning.auto.homotopy import FORBIDDEN, LEAST_SMOOTHING
+from agents.planning.auto.horizon.equations import Family, Point
+from agents.planning.auto.horizon.systems import Systems
+from agents.planning.problem import Problem
+from agents.results.record import Iterate
+from mfg_env.definition.checks import Array
+
+
+class _Phase(NamedTuple):
+    """The damping is factor · error / π^power, and t is ``smoothing`` times the mean error."""
+
+    factor: float
+    power: float
+    smoothing: float
+
+
+#: Iterations that go round in circles under one damping mostly end under another.
+_PHASES = (_Phase(1, 1, 0.1), _Phase(3, 0, 0.1), _Phase(1, 1, 1.0), _Phase(2, 0.5, 0.01))
+#: The iterations of a phase. Most games take 15 to 40.
+_ITERATIONS = 120
+#: t at a cold start and at a warm one, and its most after that.
+_COLD, _WARM, _MOST_SMOOTHING = 0.3, 1e-4, 0.05
+#: The most that one iteration divides t by, and multiplies it by.
+_FALL, _RISE = 30, 2
+#: Added to π in the damping, so that an action that is not played can come back.
+_LEAST_WEIGHT = 0.05
+#: An error counts half as much a step away, up to this many steps.
+_REACH = 12
+#: The damping keeps this share from one iteration to the next, unless all errors are below that.
+_MEMORY, _SMALL_ERROR = 0.7, 1e-3
+#: The most that a probability changes in one iteration.
+_LARGEST_CHANGE = 0.5
+#: Below this t, every policy is checked, also without its smoothing.
+_NEAR = 1e-5
+
+
+def damped_newton(problem: Problem, temperature: float = 0.0) -> Iterator[Iterate]:
+    """The iterates, from the start that was given or from the uniform policy."""
+    family = Family.uniform(problem.model, temperature)
+    model = family.model
+    point = _warm(family, problem) if problem.warm else Point(family, family.beginning().y, _COLD)
+    systems, level = Systems(point), np.zeros(model.steps + 1)
+    for phase in _PHASES:
+        for _ in range(_ITERATIONS):
+            errors = point.errors()
+            level = np.maximum(
+                _spread(errors), _MEMORY * level * min(errors.max() / _SMALL_ERROR, 1)
+            )
+            damping = phase.factor * level.repeat(len(model.own_nodes))[:, None]
+            point.damp(damping / (point.policy + _LEAST_WEIGHT) ** phase.power)
+            smoothing = _next_smoothing(point.smoothing, phase.smoothing * errors)
+            demand = point.residual().plus(point.drift(), smoothing / point.smoothing - 1)
+            change = systems.linearised(point).solve(demand)
+            if not np.isfinite(change.y).all():
+                return
+            largest = np.abs(change.policy).max(axis=1, keepdims=True).clip(_LARGEST_CHANGE)
+            point = Point(family, point.y + _LARGEST_CHANGE / largest * change.y, smoothing)
+            yield Iterate(point.passage.choice, point.mu, check=smoothing < _NEAR or None)
+            if smoothing < _NEAR:
+                yield Iterate(point.sharpened(point.y), point.mu, check=True)
+
+
+def _warm(family: Family, problem: Problem) -> Point:
+    model = family.model
+    optimum = model.optimum(model.field(problem.mu, problem.choice))
+    regrets = (optimum.relative_q - optimum.least[:, None]) / model.scale
+    weights = (problem.choice or pure_choice(optimum)).weights
+    return Point(family, weights - regrets.clip(max=FORBIDDEN), _WARM)
+
+
+def _spread(errors: Array) -> Array:
+    """At each step, the largest of the errors around it, each halved for every step away."""
+    halvings = -np.abs(np.arange(-_REACH, _REACH + 1.0))
+    logs = np.log2(errors.clip(LEAST_SMOOTHING))
+    return np.asarray(2 ** grey_dilation(logs, structure=halvings, mode="nearest"))
+
+
+def _next_smoothing(now: float, wanted: Array) -> float:
+    most = max(min(_RISE * now, _MOST_SMOOTHING), now / _RISE)
+    least = max(now / _FALL, LEAST_SMOOTHING)
+    return float(np.clip(np.sqrt(np.mean(wanted**2)), least, most))

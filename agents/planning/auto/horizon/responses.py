@@ -1,0 +1,85 @@
+"""The routes that need no derivatives: rounds of a best response and the flow that it brings about.
+
+Plain rounds find a pure equilibrium at once or not at all. With a Box of actions, or with prices,
+the round is a smooth map, and Anderson's method accelerates it.
+"""
+
+from collections.abc import Iterator
+from typing import cast
+
+import numpy as np
+
+from agents.models.base import pure_choice
+from agents.models.horizon import HorizonModel
+from agents.numerics.anderson import Anderson
+from agents.planning.problem import Problem
+from agents.results.record import Iterate
+from mfg_env.definition.checks import Array
+
+#: Plain rounds that have not come to rest after this many are going in circles.
+_PLAIN_ROUNDS = 3
+#: A smooth map takes a few dozen rounds. This leaves room for restarts.
+_MOST_ROUNDS = 300
+#: Each step of the horizon can add a slow direction, so the history is long.
+_MEMORY = 100
+#: The residual at which a pair is first checked, and the factor by which it must fall after that.
+_FIRST_CHECK, _RECHECK_FACTOR = 1e-5, 30
+#: A price first moves by this share of its range for a usual excess demand.
+_PRICE_STEP = 0.05
+
+
+def plain_rounds(problem: Problem) -> Iterator[Iterate]:
+    """Each policy is the best response to the flow of the one before."""
+    model, choice = problem.model, problem.choice
+    mu = problem.mu
+    for _ in range(_PLAIN_ROUNDS):
+        response = pure_choice(model.optimum(model.field(mu, choice)))
+        choice, mu = model.consistent(response, mu)
+        yield Iterate(choice, mu, check=True)
+
+
+def accelerated_rounds(problem: Problem) -> Iterator[Iterate]:
+    """Anderson's method on the whole field. A price moves with its excess demand."""
+    model = cast(HorizonModel, problem.model)
+    n, (low, high) = model.n_states, _price_range(model)
+    field = model.field(problem.mu, problem.choice)
+    if len(low):
+        field = np.append(field, (low + high) / 2 if problem.prices is None else problem.prices)
+    units = _units(model, field, high - low)
+    acceleration = Anderson(unit=model.precision, memory=_MEMORY)
+    choice, due = problem.choice, _FIRST_CHECK
+    for _ in range(_MOST_ROUNDS):
+        optimum = model.optimum(field) if choice is None else model.nearby_optimum(field, choice)
+        passage = model.passage(model.following(pure_choice(optimum)), field)
+        choice, image = passage.choice, passage.field.copy()
+        prices = field[n:] if len(low) else None
+        if prices is not None:
+            image[n:] += _PRICE_STEP * (high - low) * model.excess(passage.field, choice)
+        residual = (image - field) / units
+        size = float(np.abs(residual).max())
+        check = size < due or (acceleration.idle_steps > 0 and due < _FIRST_CHECK)
+        yield Iterate(choice, model.law(image), check=check, prices=prices)
+        if size < due:  # The check failed: a better action may lie elsewhere.
+            choice, due = pure_choice(model.optimum(field, choice)), size / _RECHECK_FACTOR
+        field = acceleration.step(field, image, residual, n)
+        if prices is not None:
+            field[n:] = field[n:].clip(low, high)
+        if acceleration.stalled:
+            return
+
+
+def _price_range(model: HorizonModel) -> tuple[Array, Array]:
+    """The ends for each price at each step; empty without a market."""
+    market = model.rules.coupling.market
+    if market is None:
+        return np.empty(0), np.empty(0)
+    return np.tile(market.low, model.steps), np.tile(market.high, model.steps)
+
+
+def _units(model: HorizonModel, field: Array, ranges: Array) -> Array:
+    """A change of each entry that would be large. Where prices are all that counts, μ does not."""
+    if len(ranges):
+        return np.append(np.full(model.n_states, np.inf), np.where(ranges > 0, ranges, 1))
+    behind = np.abs(field[model.n_states :]).reshape(model.steps, -1).max(axis=0)
+    laws = np.full(model.n_states, 1 / (model.steps + 1))
+    return np.append(laws, np.tile(np.where(behind > 0, behind, 1), model.steps))

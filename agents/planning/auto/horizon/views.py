@@ -1,0 +1,130 @@
+"""Coordinates in which one step's callbacks may be differentiated: few of them, if that will do.
+
+Each is linear in the law L (S, A) of states and actions.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from agents.models.base import Model
+from mfg_env.definition.checks import Array, Matrix
+from mfg_env.definition.choices import Choice
+from mfg_env.definition.couplings import ByPrices
+
+
+class View(ABC):
+    """Coordinates at one field and policy (S, A) of a step's model."""
+
+    #: Whether they are the masses of the states.
+    of_states = False
+    #: Whether only each state's own costs follow its coordinate, so that one call shows them all.
+    is_local = False
+    #: A change of each coordinate that would be large, (k,).
+    sizes: Array
+
+    def __init__(self, stage: Model, field: Array, policy: Array) -> None:
+        self.stage, self.field, self.policy, self.law = stage, field, policy, stage.law(field)
+        self.pairs = self.law[:, None] * policy
+
+    @abstractmethod
+    def read(self, pairs: Array) -> Array:
+        """The coordinates (k,) of a change (S, A) of L."""
+
+    @abstractmethod
+    def nudged(self, change: Array) -> Array:
+        """The field after a small change (k,) of the coordinates."""
+
+    def reader(self) -> Matrix:
+        """``read`` as a matrix (k, S·A), unless the coordinates are ``of_states``."""
+        return np.empty((0, self.policy.size))
+
+
+def _nudged_law(law: Array, change: Array) -> Array:
+    moved = np.maximum(law + change, law / 2)
+    return np.asarray(moved / moved.sum())
+
+
+class States(View):
+    """μ."""
+
+    of_states = True
+
+    def __init__(self, stage: Model, field: Array, policy: Array) -> None:
+        super().__init__(stage, field, policy)
+        self.sizes = self.law
+
+    def read(self, pairs: Array) -> Array:
+        return np.asarray(pairs.sum(axis=1))
+
+    def nudged(self, change: Array) -> Array:
+        return self.stage.field(_nudged_law(self.law, change), Choice(self.policy))
+
+
+class OwnState(States):
+    """μ, in a game of local congestion."""
+
+    is_local = True
+
+    def nudged(self, change: Array) -> Array:
+        return self.stage.field(self.law + change, Choice(self.policy))
+
+
+class Pairs(View):
+    """L itself."""
+
+    def __init__(self, stage: Model, field: Array, policy: Array) -> None:
+        super().__init__(stage, field, policy)
+        self.sizes = self.pairs.ravel()
+
+    def read(self, pairs: Array) -> Array:
+        return pairs.ravel()
+
+    def nudged(self, change: Array) -> Array:
+        pairs = _nudged_law(self.sizes, change)
+        return np.append(pairs.reshape(self.policy.shape).sum(axis=1), pairs)
+
+    def reader(self) -> Matrix:
+        return np.eye(self.policy.size)
+
+
+class Means(View):
+    """The averages that the game declares."""
+
+    def __init__(self, stage: Model, field: Array, policy: Array) -> None:
+        super().__init__(stage, field, policy)
+        states = stage.nodes.states.repeat(policy.shape[1], axis=0)
+        actions = Choice(policy).options().ravel()
+        self._table = stage.rules.coupling.statistics(states, actions, stage.measure(field)).T
+        self._means, self.sizes = self.read(self.pairs), np.abs(self._table) @ self.pairs.ravel()
+
+    def read(self, pairs: Array) -> Array:
+        return np.asarray(self._table @ pairs.ravel())
+
+    def nudged(self, change: Array) -> Array:
+        return np.append(self.law, self._means + change)
+
+    def reader(self) -> Matrix:
+        return self._table
+
+
+class Nothing(View):
+    """No coordinates, for prices that are held fixed."""
+
+    sizes = np.empty(0)
+
+    def read(self, pairs: Array) -> Array:
+        return self.sizes
+
+    def nudged(self, change: Array) -> Array:
+        return self.field
+
+
+def views_for(stage: Model) -> list[type[View]]:
+    """Those that may suit a step, from the cheapest to the last, which always does."""
+    coupling = stage.rules.coupling
+    if coupling.shape is None:
+        return [OwnState, States]
+    if len(coupling.shape) == 2:
+        return [OwnState, States, Pairs]
+    return [Nothing if isinstance(coupling, ByPrices) else Means]

@@ -1,0 +1,164 @@
+"""Benchmarks of games with a horizon: against MFGLib and OpenSpiel, and on random games."""
+
+import time
+from collections.abc import Callable
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+import agents
+from experiments.benchmarks.hard_games import with_a_horizon
+from experiments.benchmarks.measure import FASTER, LONGER, Row, duration, peak_mb, timed
+from mfg_env import from_mfglib, from_openspiel
+from mfg_env.definition.checks import Array
+from mfg_env.peers.openspiel_games import Tree
+
+MFGLIB_GAMES = (
+    *("left_right", "beach_bar", "conservative_treasure_hunting", "rock_paper_scissors"),
+    *("equilibrium_price", "random_linear", "susceptible_infected", "linear_quadratic"),
+    *("crowd_motion", "building_evacuation"),
+)
+#: The steps of each peer's mirror descent.
+_MFGLIB_STEPS, _OPENSPIEL_STEPS = 300, 100
+#: Errors below this share of the uniform policy's are float32's rounding, and count as equal.
+_ROUNDING = 1e-6
+#: A random game is solved below this exploitability, and is given up after this many seconds.
+_SOLVED, _PATIENCE = 1e-8, 30
+
+
+def plain_exploitability(environment: Any, policy: Array) -> float:
+    """That of a policy in an MFGLib environment, in float64 and with no code of either library."""
+    import torch
+
+    law, tables = environment.mu0.numpy().astype(float).ravel(), []
+    start, policy = law, policy.astype(float).reshape(environment.T + 1, len(law), -1)
+    policy = policy / policy.sum(axis=2, keepdims=True)
+    for t, rows in enumerate(policy):
+        pairs = law[:, None] * rows
+        seen = torch.tensor(pairs, dtype=torch.float32).reshape(environment.S + environment.A)
+        kernel = environment.prob(t, seen).numpy().reshape(len(law), -1)
+        tables.append((environment.reward(t, seen).numpy().reshape(rows.shape), kernel, rows))
+        law = kernel @ pairs.ravel()
+    best, own = np.zeros((2, len(law)))
+    for reward, kernel, rows in reversed(tables):
+        best = (reward + (best @ kernel).reshape(rows.shape)).max(axis=1)
+        own = (rows * (reward + (own @ kernel).reshape(rows.shape))).sum(axis=1)
+    return float(start @ (best - own))
+
+
+class _Stopwatch:
+    """Adds up the time in the functions that it wraps."""
+
+    seconds = 0.0
+
+    def around(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def wrapped(*arguments: Any) -> Any:
+            began = time.perf_counter()
+            try:
+                return function(*arguments)
+            finally:
+                self.seconds += time.perf_counter() - began
+
+        return wrapped
+
+
+def mfglib(name: str, steps: int = _MFGLIB_STEPS) -> list[Row]:
+    """Errors are shares of the uniform policy's. Both sides are timed to its best error."""
+    from mfglib.alg import OnlineMirrorDescent
+    from mfglib.env import Environment
+
+    environment, watched, watch = (
+        getattr(Environment, name)(),
+        getattr(Environment, name)(),
+        _Stopwatch(),
+    )
+    watched.reward, watched.prob = watch.around(watched.reward), watch.around(watched.prob)
+    agents.solve(with_a_horizon(0, steps=2))  # Loads what a first solve imports.
+    stamps = [time.perf_counter()]
+    solution = agents.solve(
+        from_mfglib(watched), strict=False, progress=lambda *_: stamps.append(time.perf_counter())
+    )
+    ours = time.perf_counter() - stamps[0]
+    peak, policy = peak_mb(), np.asarray(solution.policy)
+    uniform = plain_exploitability(environment, np.ones(policy.shape))
+    share = max(plain_exploitability(environment, policy), 0) / uniform
+
+    policies, _, times = OnlineMirrorDescent().solve(
+        environment, max_iter=steps, atol=None, rtol=None
+    )
+    shares = (
+        np.array([plain_exploitability(environment, one.numpy()) for one in policies]) / uniform
+    )
+    best = int(shares.clip(_ROUNDING).argmin())
+    result = f"{share:.0e} in {duration(ours)}, {watch.seconds / ours:.0%} in callbacks"
+    against = f"{max(shares[best], 0):.0e} at step {best}, after {duration(times[best])}"
+    goal = max(shares[best], _ROUNDING) * uniform
+    reached = [stamps[step.iteration] for step in solution.history if step.exploitability <= goal]
+    as_good = min(reached, default=stamps[0] + ours) - stamps[0]
+    result += f"; as good after {duration(as_good)}"
+    return [Row(name, result, against, times[best] / as_good, FASTER, peak)]
+
+
+def openspiel_policy(game: Any, table: Array) -> Any:
+    """A policy (T, S, A) of ``from_openspiel(game)`` as one of OpenSpiel's."""
+    from open_spiel.python.policy import Policy
+
+    tree = Tree(game)
+    uniform = np.full(tree.n_states, 1 / tree.n_states)
+    rows = {
+        node.observation_string(0): table[t, state]
+        for t in range(len(table))
+        for state, node, _ in tree.decisions(uniform, t)
+    }
+
+    def probabilities(node: Any, player: Any = None) -> dict[int, float]:
+        return {action: rows[node.observation_string(0)][action] for action in node.legal_actions()}
+
+    policy = Policy(game, [0])
+    policy.action_probabilities = probabilities
+    return policy
+
+
+def openspiel(name: str) -> list[Row]:
+    """Both sides are scored by its NashConv."""
+    import pyspiel
+    from open_spiel.python.mfg.algorithms.mirror_descent import MirrorDescent
+    from open_spiel.python.mfg.algorithms.nash_conv import NashConv
+
+    game = pyspiel.load_game(name)
+    agents.solve(with_a_horizon(0, steps=2))
+    ours, solution = timed(lambda: agents.solve(from_openspiel(game)))
+    peak = peak_mb()
+    error = NashConv(game, openspiel_policy(game, np.asarray(solution.policy))).nash_conv()
+    descent = MirrorDescent(game)
+    theirs = timed(lambda: [descent.iteration() for _ in range(_OPENSPIEL_STEPS)])[0]
+    against = f"{NashConv(game, descent.get_policy()).nash_conv():.2g} in {duration(theirs)}"
+    return [
+        Row(name, f"{abs(error):.0e} in {duration(ours)}", against, theirs / ours, FASTER, peak)
+    ]
+
+
+def _solved(seed: int, steps: int | None = None) -> tuple[bool, float]:
+    solution = agents.solve(with_a_horizon(seed, steps), strict=False, time_limit=_PATIENCE)
+    return solution.exploitability <= _SOLVED, solution.seconds
+
+
+def random_games(count: int) -> list[Row]:
+    """A row for each coupling of ``with_a_horizon``."""
+    outcomes, rows = [_solved(seed) for seed in range(count)], []
+    kinds = "congestion", "costs linear in μ", "kernel too", "state-action law"
+    for index, kind in enumerate(kinds):
+        solved, times = zip(*outcomes[index :: len(kinds)], strict=True)
+        result = f"{sum(solved)} of {len(solved)}, median {duration(median(times))}"
+        rows.append(Row(f"random, {kind}", result, "", None, "", peak_mb()))
+    return rows
+
+
+def longer(seed: int, steps: int) -> list[Row]:
+    """One random game at a horizon, and at ten times that."""
+    _solved(seed, 2)
+    short, (solved, long) = _solved(seed, steps)[1], _solved(seed, 10 * steps)
+    result = f"{10 * steps} steps: {duration(long)}{'' if solved else ', NOT solved'}"
+    against = f"{steps} steps: {duration(short)}"
+    return [Row(f"random game {seed}", result, against, long / short, LONGER, peak_mb())]

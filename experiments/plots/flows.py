@@ -1,0 +1,115 @@
+"""The flow and the policy of a solution with a horizon, over time."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from agents import Solution
+from agents.results.solution import own_nodes, table_of
+from experiments.plots.laws import cell_sizes
+from experiments.plots.policies import fill_of
+from experiments.plots.states import REFERENCE, axis_name, shown_points
+from experiments.plots.style import COLOURS, legend_above, look, text
+from experiments.plots.subjects import Subject
+from mfg_env.definition.checks import Array
+from mfg_env.definition.states import States
+from mfg_env.policies.clocks import Clock, on_the_clock
+from mfg_env.policies.tables import TableStrategy
+
+#: Up to this many states get a line each.
+_FEW_STATES = 6
+#: Colours end at this quantile of the mass, so that an atom at the start does not hide the rest.
+_BRIGHTEST = 0.95
+#: States beyond this share of the players at each end are not shown.
+_TAIL = 1e-4
+
+
+def at_step(solution: Solution, states: States, step: int) -> Solution:
+    """The law and the policy of one step, as if they were stationary."""
+    whole, nodes, law = table_of(solution), own_nodes(solution), solution.mean_field.at(step)
+    choice = on_the_clock(whole, Clock(step)).on(nodes)
+    policy = TableStrategy(states, whole.actions, nodes, choice, law).policy
+    return replace(solution, policy=policy, mean_field=law)
+
+
+def draw_flow(axes: Axes, states: States, solution: Solution, reference: Solution | None) -> None:
+    """Each state's mass, or on a line their image, or else the moments of each coordinate."""
+    flow, steps = solution.mean_field, np.arange(len(solution.mean_field))
+    if len(flow.points) <= _FEW_STATES:
+        names = states.labels or [f"state {x}" for x in range(len(flow.points))]
+        for index, (name, masses) in enumerate(zip(names, flow.weights.T, strict=True)):
+            axes.plot(masses, label=text(name, 20), **look(index, marker=""))
+        if reference:
+            axes.plot(reference.mean_field.weights, **REFERENCE)
+        axes.set(ylabel="mass", ylim=(0, None))
+        legend_above(axes)
+    elif flow.points.shape[1] == 1:
+        heights = flow.weights / cell_sizes(states, flow.points, 1)
+        top = np.quantile(heights, _BRIGHTEST, weights=flow.weights, method="inverted_cdf")
+        mesh = _image(axes, states, solution, heights, cmap="cividis", vmin=0, vmax=top)
+        label = "density" if states.frame else "mass"
+        axes.figure.colorbar(mesh, ax=axes, label=label, extend="max")
+    else:
+        means, spreads = (shown_points(states, one) for one in (flow.mean(), flow.var() ** 0.5))
+        for index, (mean, spread) in enumerate(zip(means.T, spreads.T, strict=True)):
+            style = look(index, marker="")
+            axes.plot(mean, label=axis_name(states, index), **style)
+            axes.fill_between(steps, mean - spread, mean + spread, color=style["color"], alpha=0.15)
+        if reference:
+            axes.plot(reference.mean_field.mean(), **REFERENCE)
+        axes.set_ylabel("mean ± standard deviation")
+        legend_above(axes)
+    _step_axis(axes)
+
+
+def draw_timetable(axes: Axes, subject: Subject, solution: Solution) -> None:
+    """The policy by step and state; beyond a line, what the whole population does at each step."""
+    flow, rows, actions = solution.mean_field, np.asarray(solution.policy), subject.actions
+    names = [text(name, 20) for name in actions.names]
+    is_coloured = actions.kind == "Discrete" and actions.size <= len(COLOURS)
+    if actions.kind == "Discrete" and not is_coloured:
+        rows, names = rows @ np.arange(actions.size)[:, None], ["mean action number"]
+    if flow.points.shape[1] > 1 or not (is_coloured or len(names) == 1):
+        means = np.einsum("ts,tsa->at", flow.weights[:-1], rows)
+        for index, (name, mean) in enumerate(zip(names, means, strict=True)):
+            axes.plot(mean, label=name, **look(index, marker=""))
+        axes.set_ylabel("share of the players" if is_coloured else "mean action")
+        legend_above(axes)
+    elif is_coloured:
+        colours = np.array([to_rgb(fill_of(action)["facecolor"]) for action in range(len(names))])
+        _image(axes, subject.states, solution, (rows @ colours).clip(0, 1))
+        handles = [
+            Patch(color=tuple(one), label=name) for one, name in zip(colours, names, strict=True)
+        ]
+        legend_above(axes, handles=handles, title="blended by probability", title_fontsize=8)
+    else:
+        mesh = _image(axes, subject.states, solution, rows[..., 0], cmap="cividis")
+        axes.figure.colorbar(mesh, ax=axes, label=names[0])
+    _step_axis(axes)
+
+
+def _image(axes: Axes, states: States, solution: Solution, values: Array, **keys: Any) -> Any:
+    """Values (steps, S, …) over the steps and the states that players come to."""
+    flow = solution.mean_field
+    order = np.argsort(flow.points[:, 0], kind="stable")
+    if states.frame:
+        below = flow.weights.mean(axis=0)[order].cumsum()
+        first, last = np.searchsorted(below, [_TAIL, 1 - _TAIL])
+        order = order[max(first - 1, 0) : last + 2]
+    places, shown = flow.points[order, 0], values[:, order].swapaxes(0, 1)
+    axes.set_ylabel(axis_name(states, 0))
+    if states.labels and len(places) <= 2 * _FEW_STATES:
+        axes.set_yticks(places, [text(states.labels[x], 14) for x in order])
+    elif not states.frame:
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return axes.pcolormesh(np.arange(len(values)), places, shown, rasterized=True, **keys)
+
+
+def _step_axis(axes: Axes) -> None:
+    axes.set_xlabel("step")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))

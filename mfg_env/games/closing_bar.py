@@ -1,0 +1,34 @@
+"""The beach bar process of Perrin et al. (arXiv:2007.03458), with a bar that closes halfway."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfg_env import FiniteGame
+
+
+def closing_bar(*, places: int = 20, horizon: int = 30, discount: float = 1.0) -> FiniteGame:
+    """Bathers on a ring of S places want to be near a bar, but not in a crowd.
+
+    x' = x + a + ε, for a step a and a uniform noise ε in {−1, 0, 1}. The cost is |a| / S + log
+    μ_t(x), and while t < T / 2 also four times the distance to the bar in the middle, over S.
+    """
+    if places < 3:
+        raise ValueError(f"places must be at least 3, got {places}.")
+    x, steps = np.arange(places), np.array([-1, 0, 1])
+    thirst = 4 * np.abs(x - places // 2) / places
+    kernel = sum(np.eye(places)[(x[:, None] + steps + noise) % places] for noise in steps) / 3
+
+    def cost(mu: NDArray[np.float64], t: int) -> NDArray[np.float64]:
+        stay = np.log(mu + 1e-20) + thirst * (2 * t < horizon)
+        return np.asarray(stay[:, None] + np.abs(steps) / places)
+
+    return FiniteGame(
+        n_states=places,
+        n_actions=3,
+        cost=cost,
+        transition=kernel,
+        discount=discount,
+        horizon=horizon,
+        action_labels=["left", "stay", "right"],
+        coordinates=x,
+    )

@@ -1,0 +1,83 @@
+"""Nash gaps with a horizon, against a recursion over every player's state and action."""
+
+import numpy as np
+import pytest
+
+import agents
+from mfg_env import make_game, simulate
+
+from horizons import Tables, systemic_riccati
+
+KINDS = [
+    {},
+    {"actions": True},
+    {"actions": True, "discount": 0.6},
+    {"pushed": False, "discount": 0.7},
+]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("players", [1, 3])
+def test_the_informed_gap_is_that_of_listed_players(players, kind):
+    tables = Tables(3, n=2, **kind)
+    policies = [tables.policy] * players
+    gap = agents.nash_gap(tables.game, tables.policy, players)
+    assert gap.kind == "exact"
+    assert gap.value == pytest.approx(tables.informed_gap(policies), abs=1e-12)
+    assert gap.cost == pytest.approx(tables.player_cost(policies, tables.policy), abs=1e-12)
+    again = agents.nash_gap(tables.game, tables.policy, players, deviation=gap.deviation)
+    assert again.value == pytest.approx(gap.value, abs=1e-12)
+
+
+def test_each_player_of_a_profile_has_its_gap():
+    tables, other = Tables(4, n=2), Tables(5, n=2).policy
+    gap = agents.nash_gap(tables.game, {"player_0": tables.policy, "player_1": other}, 2)
+    expected = (
+        tables.informed_gap([tables.policy, other]),
+        tables.informed_gap([other, tables.policy]),
+    )
+    assert list(gap.by_player.values()) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("pushed", [False, True])
+def test_the_own_state_gap_is_that_of_the_best_table(pushed):
+    tables = Tables(11, n=2, steps=2, pushed=pushed)
+    gap = agents.nash_gap(tables.game, tables.policy, 2, deviator="own_state")
+    assert gap.value == pytest.approx(tables.own_state_gap([tables.policy] * 2), abs=1e-12)
+    assert gap.kind == "exact" or pushed
+
+
+@pytest.mark.parametrize(
+    ("kind", "players"),
+    [({"pushed": False}, 30), ({}, 30), ({"actions": True, "pushed": False}, 4)],
+)
+def test_sampling_brackets_the_exact_gap(kind, players):
+    game = Tables(7, n=2, steps=4, **kind).game
+    policy = agents.solve(game).policy
+    exact = agents.nash_gap(game, policy, players, method="exact")
+    sampled = agents.nash_gap(game, policy, players, method="monte_carlo")
+    assert sampled.interval[0] <= exact.value <= sampled.upper_bound
+    assert sampled.upper_bound - sampled.value < 0.3 * exact.value
+    assert sampled.cost == pytest.approx(exact.cost, abs=4 * sampled.cost_error)
+    saved = agents.nash_gap(game, policy, players, deviation=sampled.deviation, method="exact")
+    assert saved.value == pytest.approx(sampled.value, abs=2 * np.ptp(sampled.interval) + 1e-12)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_simulated_players_pay_the_exact_cost(kind):
+    tables = Tables(3, n=2, **kind)
+    run = simulate(tables.game, tables.policy, 3, replications=600, seed=0)
+    exact = tables.player_cost([tables.policy] * 3, tables.policy)
+    assert run.cost == pytest.approx(exact, abs=4 * run.cost_error)
+
+
+@pytest.mark.slow
+def test_idle_banks_can_save_what_riccati_says():
+    game = make_game("systemic_risk", horizon=3)
+    gap = agents.nash_gap(game, lambda x, t: 0 * x, 300)
+    variances = (
+        0.25 * 0.95 ** (2 * np.arange(4)) + 0.009 * (1 - 0.95 ** (2 * np.arange(4))) / 0.0975
+    )
+    idle = 0.05 * variances[:3].sum() + variances[3] / 2
+    assert gap.cost == pytest.approx(idle, rel=0.02)
+    assert gap.value == pytest.approx(idle - systemic_riccati(3)[0], rel=0.05)
