@@ -1,9 +1,11 @@
 PYTHON ?= python3
+RESOLUTION ?= highest
+EXTRAS ?= deep,cluster
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test quick format benchmark
+.PHONY: demo test quick docs unpinned format benchmark
 
 demo: .venv/core.stamp
 	$(BIN)/mfg solve malware
@@ -13,10 +15,21 @@ test: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mkdocs build
 	$(PYTEST)
 
 quick: .venv/dev.stamp
 	$(PYTEST) -m "not slow and not processes"
+
+docs: .venv/dev.stamp
+	$(BIN)/mkdocs build
+
+# The tests without constraints.txt, in an environment of their own.
+unpinned:
+	uv venv --clear --python $(PYTHON) .venv-unpinned
+	uv pip install --python .venv-unpinned --resolution $(RESOLUTION) --editable ".[$(EXTRAS)]"
+	uv pip install --python .venv-unpinned --editable ".[dev]" pip
+	.venv-unpinned/bin/pytest --numprocesses 2 --dist worksteal
 
 format: .venv/dev.stamp
 	$(BIN)/ruff format .
@@ -33,7 +46,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[dev,deep,cluster]"
+	$(INSTALL) ".[dev,docs,deep,cluster]"
 	touch $@
 
 .venv/bench.stamp: pyproject.toml constraints.txt | $(BIN)/python

@@ -13,7 +13,7 @@ from experiments.commands import batch, planning, playing
 from experiments.sources import explain
 
 app = typer.Typer(
-    help="Stationary mean-field games: equilibria, learners and finite-N Nash gaps.",
+    help="Mean-field games: equilibria, learners and finite-N Nash gaps.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

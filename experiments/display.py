@@ -54,7 +54,7 @@ def error(value: float | None) -> str:
 
 def describe(game: Game, solution: Solution) -> str:
     """A solution as the commands print it."""
-    law, policy, rules = solution.mean_field, np.asarray(solution.policy), rules_of(game)
+    law, rules = solution.mean_field, rules_of(game)
     work = (
         f"{solution.samples:,} samples"
         if solution.samples
@@ -77,6 +77,15 @@ def describe(game: Game, solution: Solution) -> str:
     if solution.horizon is not None:
         del facts[2:4]  # The flow is the policy's own.
         return "\n".join([heading(game), table(facts), "", *_by_step(game, solution), *notes])
+    if solution.kind == "sampled":
+        facts[1:] = [
+            ("exploitability", f"{solution.exploitability:.2g} (a sampled lower bound)"),
+            ("cost", f"{solution.cost:.4g} (an estimate)"),
+            ("mean state", numbers(law.mean(), 3)),
+            ("variance", numbers(law.var(), 3)),
+        ]
+        return "\n".join([heading(game), table(facts), *notes])
+    policy = np.asarray(solution.policy)
     if rules.states.located:
         facts += [("mean state", numbers(law.mean(), 10)), ("variance", numbers(law.var()))]
     if rules.coupling.shape is not None and np.size(solution.aggregate) <= _MAX_COLUMNS:
@@ -189,7 +198,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         "points": law.points,
         "mean_field": law.weights,
         "aggregate": np.asarray(solution.aggregate),
-        "policy": np.asarray(solution.policy),
+        "policy": None if solution.kind == "sampled" else np.asarray(solution.policy),
     }
 
 

@@ -23,7 +23,16 @@ FOLDERS = [path.parent.name for path in Path(__file__).parent.parent.glob("[am]*
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-SLOW_PAGES = ("learning.md", "nash-gaps.md", "paper.md", "continuous.md", "your-own-policy.md")
+SLOW_PAGES = (
+    "learning.md",
+    "nash-gaps.md",
+    "paper.md",
+    "continuous.md",
+    "your-own-policy.md",
+    "tutorial.md",
+    "horizons.md",
+    "other-libraries.md",
+)
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 #: Errors at the level of rounding differ between machines.
 ROUNDING = re.compile(r"\d\.\de-(1[1-9]|[2-9]\d)|0\.0e\+00")
@@ -74,7 +83,7 @@ def test_the_code_runs_as_shown(page, mfg, capsys, tmp_path):
             exec(compile(code, page.name, "exec"), names)
             printed = capsys.readouterr().out
         elif language == "py":  # It needs a library that is no dependency.
-            assert re.search("^from (torchrl|tianshou)", code, re.MULTILINE)
+            assert re.search("^from (torchrl|tianshou|mfglib)", code, re.MULTILINE)
             compile(code, page.name, "exec")
         elif language == "text":
             assert_shown(printed, code)

@@ -21,3 +21,22 @@ jobs:
           cache-dependency-path: constraints.txt
       - run: make test
       - run: make demo
+
+  unpinned:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - { python: "3.11", resolution: lowest-direct }
+          - { python: "3.x", resolution: highest }
+    env:
+      UV_TORCH_BACKEND: cpu
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: ${{ matrix.python }}
+      - run: python -m pip install uv
+      - run: make unpinned RESOLUTION=${{ matrix.resolution }}

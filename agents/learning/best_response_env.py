@@ -1,11 +1,14 @@
 """The environment in which a deep learner finds a best response. It loads torch."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from agents.learning.sampler import Sampler
+from agents.learning.meter import Meter
 from agents.learning.spread import CostSpread
 from agents.learning.vec_env import LockstepVecEnv, Moved
 from mfg_env.definition.checks import Array
+from mfg_env.definition.measures import Measure
 
 
 class BestResponseVecEnv(LockstepVecEnv):
@@ -14,17 +17,16 @@ class BestResponseVecEnv(LockstepVecEnv):
     Half start from μ and half anywhere. A forbidden action is played as the first allowed one.
     """
 
-    def __init__(self, sampler: Sampler, n: int, episode_steps: int, spread: CostSpread) -> None:
+    def __init__(self, sampler: Meter, n: int, episode_steps: int, spread: CostSpread) -> None:
         self._sampler, self._limit, self._steps = sampler, episode_steps, 0
         self.centre, self.scale = spread.mean, spread.value
         self._states: Array = np.empty(0)
         spaces = sampler.states.unit_space(), sampler.actions.unit_space()
         super().__init__(n, *spaces, self)
 
-    def face(self, mu: Array) -> None:
-        """Play against another μ."""
-        self._law = self._sampler.measure(mu)
-        self.allowed = self._sampler.allowed(self._law)
+    def face(self, law: Measure, draw: Callable[[int], Array]) -> None:
+        """Play against another μ, from which ``draw`` gives so many states."""
+        self._law, self._draw, self.allowed = law, draw, self._sampler.allowed(law)
 
     def observed(self, states: Array) -> Array:
         """States as the networks get them."""
@@ -33,9 +35,7 @@ class BestResponseVecEnv(LockstepVecEnv):
     def reset(self) -> Array:
         sampler, half = self._sampler, self.num_envs // 2
         anywhere = sampler.states.uniform(half, sampler.rng)
-        self._states = np.concatenate(
-            [sampler.draw(self._law.weights, self.num_envs - half), anywhere]
-        )
+        self._states = np.concatenate([self._draw(self.num_envs - half), anywhere])
         self._steps = 0
         return self.observed(self._states)
 

@@ -87,8 +87,13 @@ class CyclicSimulator(GameSimulator):
         results, order = by_step(steps, lambda rows, step: work(rows, own[rows], step))
         return [np.concatenate(parts)[order] for parts in zip(*results, strict=True)]
 
-    def step(
-        self, states: Array, actions: Array, mean_field: Measure, rng: np.random.Generator
+    def step_with(
+        self,
+        states: Array,
+        actions: Array,
+        mean_field: Measure,
+        noise: Array,
+        rng: np.random.Generator,
     ) -> tuple[Array, Array]:
         stages = self._stages(mean_field)
 
@@ -97,9 +102,7 @@ class CyclicSimulator(GameSimulator):
             if step == self.steps:
                 fresh = stage.rules.states.draw(self._initial, len(rows), rng)
                 return self._stamped(fresh, 0), stage.paid_at_the_end(own)
-            move = stage.step(
-                own, stage.stretched(own, actions[rows]), stage.rules.noise(len(own), rng)
-            )
+            move = stage.step(own, stage.stretched(own, actions[rows]), noise[rows])
             return self._stamped(move.states, step + 1), move.costs
 
         moved, costs = self._by_step(states, play)

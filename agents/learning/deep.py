@@ -5,14 +5,16 @@ its long-run law, and both join the average. Round k weighs k, so poor early one
 """
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from agents.learning.iterates import permitted
+from agents.learning.meter import Meter
 from agents.learning.sampler import Sampler
 from agents.learning.settings import Settings, within
 from agents.learning.spread import CostSpread
@@ -20,6 +22,8 @@ from agents.numerics.mdp import blend
 from agents.results.record import Iterate
 from mfg_env.definition.checks import Array
 from mfg_env.definition.choices import Choice
+from mfg_env.definition.measures import Measure
+from mfg_env.policies.strategy import Strategy
 
 if TYPE_CHECKING:
     from agents.learning.best_response_env import BestResponseVecEnv
@@ -30,8 +34,8 @@ _SETTLING = 50
 _SETTLING_SHARE = 1 / 4
 #: A round has at least this many transitions, and each environment at least that many steps of it.
 _SHORTEST_ROUND, _FEWEST_ENV_STEPS = 2000, 8
-#: Draws that stand for the initial law. They cost no transitions.
-_INITIAL_DRAWS = 1000
+#: Players whose actions stand for the population's. They cost no transitions.
+_WATCHED = 1000
 #: The size of the costs is read off this share of the budget, and at most that many transitions.
 _CALIBRATION_SHARE, _MOST_CALIBRATION = 1 / 20, 2000
 #: The share by which Adam's step falls over the run.
@@ -65,7 +69,7 @@ class Deep(Settings):
 
 
 @contextmanager
-def _own_global_state() -> Iterator[None]:
+def own_global_state() -> Iterator[None]:
     """Stable-Baselines3 seeds the global generators. Put them back, and the thread count too."""
     import torch
 
@@ -81,7 +85,7 @@ def _own_global_state() -> Iterator[None]:
 
 
 def _model(
-    name: str, env: "BestResponseVecEnv", sampler: Sampler, settings: Deep, per_round: int
+    name: str, env: "BestResponseVecEnv", sampler: Meter, settings: Deep, per_round: int
 ) -> Any:
     from stable_baselines3 import DQN, PPO, SAC
     from stable_baselines3.common.logger import Logger
@@ -98,7 +102,6 @@ def _model(
         "seed": int(sampler.rng.integers(2**31)),
         "device": "cpu",
     }
-    # The buffer holds one round, since older rewards belong to another μ.
     warm_up = min(per_round // 4, _MOST_WARM_UP)
     replay = _REPLAY | {"buffer_size": per_round, "learning_starts": warm_up}
     if name == "ppo":
@@ -138,57 +141,65 @@ def _tabulate(
     return Choice(permitted(table, env.allowed)), None
 
 
-def deep(name: str, sampler: Sampler, settings: Deep) -> Iterator[Iterate]:
-    from agents.learning.best_response_env import BestResponseVecEnv
+class Trainer:
+    """One model, whose budget is spread over ``rounds``, with ``players`` to settle after each."""
 
-    rounds = int(np.clip(sampler.budget // _SHORTEST_ROUND, 1, settings.rounds))
-    players = max(int(_SETTLING_SHARE * sampler.budget) // (rounds * _SETTLING), 2)
-    states = sampler.reset(players)
-    mu = sampler.histogram(sampler.reset(max(players, _INITIAL_DRAWS)))
-    spread = _calibrated(sampler, mu)
-    per_round = sampler.left // rounds - players * _SETTLING
-    n_envs = min(settings.n_envs, per_round // _FEWEST_ENV_STEPS)
-    env = BestResponseVecEnv(sampler, n_envs, settings.episode_steps, spread)
-    block = n_envs * (min(per_round // n_envs, _ROLLOUT) if name == "ppo" else 1)
-    env.face(mu)
-    with _own_global_state():
-        model, average = _model(name, env, sampler, settings, per_round), None
-        for k in range(1, rounds + 1):
-            steps = sampler.left // (rounds + 1 - k) - players * _SETTLING
-            model.learn(steps // block * block, reset_num_timesteps=False)
-            member, q = _tabulate(name, model, env, sampler)
-            states, settled = _settle(sampler, member, states, mu, 2 / (k + 1))
+    def __init__(self, name: str, meter: Meter, settings: Deep, law: Measure) -> None:
+        from agents.learning.best_response_env import BestResponseVecEnv
+
+        self._meter = meter
+        self.rounds = int(np.clip(meter.budget // _SHORTEST_ROUND, 1, settings.rounds))
+        self.players = max(int(_SETTLING_SHARE * meter.budget) // (self.rounds * _SETTLING), 2)
+        spread, count = CostSpread(), min(int(_CALIBRATION_SHARE * meter.budget), _MOST_CALIBRATION)
+        spread.add(meter.step(*meter.probes(count, meter.allowed(law)), law)[1])
+        per_round = meter.left // self.rounds - self.players * _SETTLING
+        n_envs = min(settings.n_envs, per_round // _FEWEST_ENV_STEPS)
+        self.env = BestResponseVecEnv(meter, n_envs, settings.episode_steps, spread)
+        self._block = n_envs * (min(per_round // n_envs, _ROLLOUT) if name == "ppo" else 1)
+        self.model = _model(name, self.env, meter, settings, per_round)
+        self._paid = self.env.centre
+
+    def train(self, k: int, law: Measure, draw: Callable[[int], Array]) -> None:
+        """Round k, against a frozen μ."""
+        steps = self._meter.left // (self.rounds + 1 - k) - self.players * _SETTLING
+        self.env.face(law, draw)
+        # Values are then near 0, and no level of size 1 / (1 − β) drowns their differences.
+        self.env.centre = self._paid
+        if getattr(self.model, "replay_buffer", None):  # Its rewards belong to another μ.
+            self.model.replay_buffer.reset()
+            self.model.learning_starts = self.model.num_timesteps + min(steps // 4, _MOST_WARM_UP)
+        self.model.learn(steps // self._block * self._block, reset_num_timesteps=False)
+
+    def settle(self, strategy: Strategy, states: Array, law: Measure) -> list[Array]:
+        """Let players follow a policy at a frozen μ; return their states at the later steps."""
+        meter, path, paid = self._meter, [], []
+        for _ in range(_SETTLING):
+            states, costs = meter.step(
+                states, strategy.act(states, meter.rng.random(len(states))), law
+            )
+            path.append(states)
+            paid.append(costs.mean())
+        self._paid = float(np.mean(paid[_SETTLING // 2 :]))
+        return path[_SETTLING // 2 :]
+
+
+def deep(name: str, sampler: Sampler, settings: Deep) -> Iterator[Iterate]:
+    mu, average = sampler.initial(), None
+    with own_global_state():
+        trainer = Trainer(name, sampler, settings, sampler.measure(mu))
+        states, env = sampler.reset(trainer.players), trainer.env
+        for k in range(1, trainer.rounds + 1):
+            law, rate = sampler.measure(mu), 2 / (k + 1)
+            trainer.train(k, law, partial(sampler.draw, mu))
+            member, q = _tabulate(name, trainer.model, env, sampler)
+            path = trainer.settle(sampler.strategy(member), states, law)
+            states, visits = path[-1], np.mean([sampler.histogram(one) for one in path], axis=0)
+            if sampler.sees_actions:
+                crowd = sampler.draw(visits, _WATCHED)
+                sampler.watch(crowd, sampler.act(member, crowd), rate)
             # The first member has the whole weight, so no columns are kept beside its own.
             old, new = (member, member) if average is None else average.aligned(member)
-            mu, table = blend(mu, old.weights, settled, new.weights, 2 / (k + 1))
-            env.face(mu)
-            average = new.with_weights(permitted(table, env.allowed))
+            mu, table = blend(mu, old.weights, visits, new.weights, rate)
+            average = new.with_weights(permitted(table, sampler.allowed(sampler.measure(mu))))
             q = None if q is None else sampler.criterion.learned_q(q, env.centre, mu)
             yield Iterate(average, mu, q=q, samples=sampler.used)
-
-
-def _calibrated(sampler: Sampler, mu: Array) -> CostSpread:
-    """The spread of the costs of random pairs at μ."""
-    law, spread = sampler.measure(mu), CostSpread()
-    count = min(int(_CALIBRATION_SHARE * sampler.budget), _MOST_CALIBRATION)
-    states, actions = sampler.probes(count, sampler.allowed(law))
-    spread.add(sampler.step(states, actions, law)[1])
-    return spread
-
-
-def _settle(
-    sampler: Sampler, choice: Choice, states: Array, mu: Array, rate: float
-) -> tuple[Array, Array]:
-    """Let players follow a policy at a frozen μ; return their last states and their law.
-
-    ``rate`` is their weight in the population.
-    """
-    law, visits = sampler.measure(mu), np.zeros(len(mu))
-    for step in range(_SETTLING):
-        states, _ = sampler.step(states, sampler.act(choice, states), law)
-        if 2 * step >= _SETTLING:
-            visits += sampler.histogram(states)
-    if sampler.sees_actions:
-        crowd = sampler.draw(visits / visits.sum(), _INITIAL_DRAWS)
-        sampler.watch(crowd, sampler.act(choice, crowd), rate)
-    return states, visits / visits.sum()

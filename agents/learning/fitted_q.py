@@ -1,8 +1,12 @@
 """Fitted Q-iteration for mean-field games (Anahtarcı, Karıksız and Saldı, arXiv:1912.13309).
 
-Each round is the operator H on samples: regress cost + β · Q_min(next state) on features of random
-state-action pairs, then move a sampled population one step by the new Q's minimiser. Q is piecewise
-linear in a Box of states, a polynomial in a Box of actions, and a table otherwise.
+Each round tries some actions at every knot, a few times each, and fits
+
+    Q(x, a) = mean cost + β · mean Q_min(next state),    piecewise linear between the knots
+
+The samples of a round serve until that has converged, and they also give the long-run law of the
+new policy. So a game in which players take thousands of steps to settle costs no more than another.
+μ is the mean of those laws, as in fictitious play.
 """
 
 from collections.abc import Iterator
@@ -11,86 +15,123 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from agents.learning.bases import action_basis, hat_functions
 from agents.learning.iterates import IterateMean
-from agents.learning.sampler import SMALLEST_BATCH, Sampler
+from agents.learning.sampler import Sampler
 from agents.learning.settings import Settings, within
-from agents.numerics.linear import SparseFactors
+from agents.learning.trials import trials_for
+from agents.numerics.mdp import MDP, MatrixKernel
 from agents.results.record import Iterate
 from mfg_env.definition.checks import Array, Matrix
+from mfg_env.definition.nodes import Nodes
 
-#: The default knots an axis in 1, 2 and 3 dimensions, few enough for one batch to fit them.
-_KNOTS = (17, 9, 6)
-#: Probes for each member of the population in a round.
-_PROBES = 3
-#: The ridge on the change of the weights, so that a feature that no sample touched keeps its own.
-_RIDGE = 0.3
+#: The knots are the result's nodes, if those are no more than this and the budget allows.
+_MOST_KNOTS = 2500
+#: Otherwise the first of these that does, for each axis in 1, 2 and 3 dimensions.
+_FEWER_KNOTS = ((201, 31, 11), (65, 15, 7), (17, 9, 5), (9, 5, 3))
+#: A small budget goes to this many rounds first, and then to this many draws of each action.
+_FEWEST_ROUNDS, _ENOUGH_DRAWS = 40, 8
+#: A discount that stands for the long run. Unlike 1, it copes with classes that sampling made up.
+_NEARLY_ONE = 1 - 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
 class FittedQ(Settings):
+    #: The most rounds; a small budget has fewer.
     rounds: int = 300
-    #: Knots of Q on each axis of a Box of states; by default 17, 9 or 6 in 1, 2 or 3 dimensions.
+    #: Knots of Q on each axis of a Box of states; by default the nodes of the result.
     knots: int | None = field(default=None, metadata=within(2, np.inf, "[)"))
-    #: Of the polynomial in a Box action.
+    #: Of the polynomial in a Box action, which is fitted around each knot's best one.
     degree: int = 2
     #: The share of each new fit that is taken up in the end; it starts at 1.
     learning_rate: float = field(default=0.2, metadata=within(0, 1, "(]"))
 
 
-class _Features:
-    """Products of a basis in the state and one in the action."""
+def hat_functions(knots: Nodes, states: Array, draws: int = 1) -> Matrix:
+    """The weight of each knot, (n, knots), in the mean over each run of ``draws`` states."""
+    near, shares = knots.stencil(states)
+    starts = draws * near.shape[1] * np.arange(len(states) // draws + 1)
+    hats = sparse.csr_array(
+        (shares.ravel() / draws, near.ravel(), starts), (len(starts) - 1, len(knots))
+    )
+    hats.sum_duplicates()
+    return hats
 
-    def __init__(self, sampler: Sampler, settings: FittedQ) -> None:
-        counts = _KNOTS if settings.knots is None else (settings.knots,) * len(_KNOTS)
-        self._knots = sampler.states.coarse_nodes(counts)
-        self.actions = action_basis(sampler.actions, settings.degree)
-        self._at_nodes = hat_functions(self._knots, sampler.nodes.states)
-        self._at_menu = self.actions.at(self.actions.menu)
-        self.shape = self._at_nodes.shape[1], self._at_menu.shape[1]
 
-    def of_pairs(self, states: Array, actions: Array) -> Matrix:
-        first, second = hat_functions(self._knots, states).tocoo(), self.actions.at(actions)
-        each = second[first.row].tocoo()
-        columns = first.col[each.row] * self.shape[1] + each.col
-        entries = first.data[each.row] * each.data, (first.row[each.row], columns)
-        return sparse.csr_array(entries, (len(states), self.shape[0] * self.shape[1]))
+def _knots(sampler: Sampler, settings: FittedQ, tries: int) -> Nodes:
+    if settings.knots is not None:
+        return sampler.states.coarse_nodes((settings.knots,) * 3)
+    most = min(sampler.budget // (tries * _FEWEST_ROUNDS * _ENOUGH_DRAWS), _MOST_KNOTS)
+    knots = sampler.nodes
+    for counts in _FEWER_KNOTS:
+        if len(knots) > most:
+            knots = min(knots, sampler.states.coarse_nodes(counts), key=len)
+    return knots
 
-    def table(self, weights: Array) -> Array:
-        """Q at every node and every action of the menu."""
-        return np.asarray(self._at_nodes @ (weights.reshape(self.shape) @ self._at_menu.T))
+
+class _Sampled:
+    """The MDP on the knots that the samples make. Moves are a mean over the recent rounds."""
+
+    def __init__(self, n: int, width: int, discount: float) -> None:
+        self.cost, self._discount = np.zeros((n, width)), discount
+        self._kernel = sparse.eye_array(n, format="csr")[np.arange(n).repeat(width)]
+        self._is_new = np.ones(n, dtype=bool)
+
+    def add(self, index: Array, costs: Array, moves: Matrix, rate: float) -> None:
+        """Take up the costs and the moves of the knots with these numbers."""
+        width, rates = self.cost.shape[1], np.zeros(len(self.cost))
+        rates[index], self._is_new[index] = np.where(self._is_new[index], 1, rate), False
+        self.cost[index] = costs
+        self.cost[self._is_new] = costs[np.isfinite(costs)].mean()
+        rows, rates = (width * index[:, None] + np.arange(width)).ravel(), rates.repeat(width)
+        placing = sparse.csr_array(
+            (rates[rows], (rows, np.arange(len(rows)))), (len(rates), len(rows))
+        )
+        self._kernel = sparse.diags_array(1 - rates) @ self._kernel + placing @ moves
+
+    def mdp(self) -> MDP:
+        return MDP(self.cost, MatrixKernel(self._kernel), self._discount)
 
 
 def fitted_q(sampler: Sampler, settings: FittedQ) -> Iterator[Iterate]:
-    features, average = _Features(sampler, settings), IterateMean(sampler)
-    players = max(sampler.budget // ((_PROBES + 1) * settings.rounds), SMALLEST_BATCH)
-    per_round = (_PROBES + 1) * players
-    weights, gain = np.zeros(features.shape[0] * features.shape[1]), None
-    states, best = sampler.reset(players), np.zeros(sampler.n_states)
+    trials = trials_for(sampler.actions, settings.degree)
+    knots = _knots(sampler, settings, trials.count)
+    n, calls = len(knots), sampler.budget // trials.count
+    rounds = min(settings.rounds, max(calls // (n * _ENOUGH_DRAWS), _FEWEST_ROUNDS))
+    visited = int(np.clip(calls // rounds, 1, n))
+    draws = max(calls // (rounds * visited), 1)
+    per_round = visited * trials.count * draws
+
+    trials.start(n)
+    sampled = _Sampled(n, trials.kept, min(sampler.discount, _NEARLY_ONE))
+    average, at_nodes = IterateMean(sampler), hat_functions(knots, sampler.nodes.states)
+    mu = sampler.initial()
+    start, index, best = mu @ at_nodes, np.arange(visited), None
     while sampler.left >= per_round:
-        mu = sampler.histogram(states)
-        law = sampler.measure(mu)
+        law, index = sampler.measure(mu), (index + visited) % n
         allowed = sampler.allowed(law)
-
-        probed, tried = sampler.probes(_PROBES * players, allowed)
-        moved, costs = sampler.step(probed, tried, law)
-        design = features.of_pairs(probed, tried)
-        gain = costs.mean() if gain is None else gain
-        ahead = sampler.nodes.interpolate(best, moved)
-        errors = costs - gain + sampler.discount * ahead - design @ weights
+        options = trials.options(index, None if allowed is None else allowed[index])
+        moved, costs = sampler.tried(knots.states[index], options, law, draws)
+        moves = hat_functions(knots, moved, draws)
         rate = max(settings.learning_rate, 1 - 2 * sampler.used / sampler.budget)
-        normal = design.T @ design + _RIDGE * sparse.eye_array(len(weights))
-        weights += rate * SparseFactors(normal).solve((errors - errors.mean()) @ design)
-        gain += rate * errors.mean()
 
-        q = features.table(weights)
-        q = q if allowed is None else np.where(allowed, q, np.inf)
-        best = q.min(axis=1)
-        greedy = sampler.actions.pure(features.actions.menu[q.argmin(axis=1)])
-        actions = sampler.act(greedy, states)
-        sampler.watch(states, actions, rate)
-        states, _ = sampler.step(states, actions, law)
-        average.add(mu, greedy.mean())
+        kept = (trials.count * np.arange(visited)[:, None] + np.arange(trials.kept)).ravel()
+        sampled.add(index, costs[:, : trials.kept], moves[kept], rate)
+        if allowed is not None:
+            sampled.cost[~allowed] = np.inf
+        optimum = sampled.mdp().solve(best)
+        best, (gain, bias) = optimum.actions, optimum.values
+        rows = trials.chosen(best)
+        trials.improve(
+            index, costs + optimum.mdp.discount * (moves @ bias).reshape(costs.shape), rate
+        )
+
+        settled = optimum.chain.occupancy(start, _NEARLY_ONE)
+        spread = sampler.held(at_nodes @ (settled / knots.volumes) * sampler.nodes.volumes)
+        share = average.add(spread, at_nodes @ rows)
+        acted = sampler.actions.from_mean(rows).likeliest()
+        sampler.watch(knots.states, acted, share, settled / settled.sum())
+        mu = average.mu
         if sampler.due(per_round):
-            learned = sampler.criterion.learned_q(features.actions.reported(q), gain, average.mu)
-            yield Iterate(average.choice(), average.mu, q=learned, samples=sampler.used)
+            differential = knots.rows(optimum.relative_q - gain[:, None], sampler.nodes.states)
+            q = sampler.criterion.learned_q(differential, gain[0], mu)
+            yield Iterate(average.choice(), mu, q=q, samples=sampler.used)

@@ -22,11 +22,12 @@ class IterateMean:
         self._sampler, self._mass = sampler, np.zeros(sampler.n_states)
         self._flow: Array | float = 0.0
 
-    def add(self, mu: Array, rows: Array) -> None:
-        """``rows`` holds each state's probabilities, or its Box action."""
+    def add(self, mu: Array, rows: Array) -> float:
+        """``rows`` holds each state's probabilities, or its Box action. Returns their share."""
         mass = (self._sampler.used / self._sampler.budget) ** 3 * (mu + _UNVISITED)
         self._mass += mass
         self._flow = self._flow + mass[:, None] * rows
+        return float(mass.sum() / self._mass.sum())
 
     @property
     def mu(self) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict, fields
@@ -11,20 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.evaluation.score import Score, confirmed, score
-from agents.evaluation.tolerance import shortfall
 from agents.learning.boltzmann_q import BoltzmannQ, boltzmann_q
-from agents.learning.cyclic import CyclicSimulator
+from agents.learning.courses import Course, OnNodes, WithParticles
 from agents.learning.deep import Deep, deep
 from agents.learning.fitted_q import FittedQ, fitted_q
+from agents.learning.meter import Meter, checked_simulator, simulator_kind
+from agents.learning.particles import with_particles
 from agents.learning.q_learning import QLearning, q_learning
-from agents.learning.sampler import Sampler, checked_simulator, simulator_kind
 from agents.learning.settings import Settings
-from agents.learning.simulator import GameSimulator, Simulator
+from agents.learning.simulator import Simulator
 from agents.learning.two_timescale import TwoTimescale, two_timescale
-from agents.models import build_model
-from agents.models.shares import Shares, shares_of
-from agents.results.record import INTERRUPTED, Iterate, Record
+from agents.results.record import INTERRUPTED, Record
 from agents.results.solution import ERRORS, Solution, Step
 from mfg_env.definition.checks import (
     Progress,
@@ -37,6 +33,7 @@ from mfg_env.definition.checks import (
 from mfg_env.definition.game import Game, rules_of
 from mfg_env.definition.grids import GridSize
 from mfg_env.definition.state_spaces import states_of
+from mfg_env.definition.states import States
 from mfg_env.definition.support import (
     ANY_GAME,
     DISCRETE_ACTIONS,
@@ -50,29 +47,53 @@ from mfg_env.definition.support import (
 FEWEST_STEPS = 1000
 #: What sampling reaches at the default number of steps.
 _DEFAULT_TOL = 1e-2
-#: The default nodes of a learned policy's table in one dimension.
-_ON_A_LINE = 201
+
+
+class _DefaultMethod(str):
+    """The method of finite games, as the default that other games may replace."""
+
+
+_DEFAULT_METHOD = _DefaultMethod("q_learning")
 
 
 class Learner(NamedTuple):
     """A generator of results, its settings, its default ``steps``, and the games that it takes."""
 
-    iterates: Callable[[Sampler, Any], Any]
+    iterates: Callable[[Any, Any], Any]
     settings: type[Settings]
     steps: int
     support: Support = ANY_GAME
+    #: What it runs where the states have too many dimensions for a grid, if anything.
+    without_grid: Callable[[Meter, Any], Any] | None = None
 
 
 LEARNERS = {
-    "q_learning": Learner(q_learning, QLearning, 2_000_000, FINITE_GAME),
+    "q_learning": Learner(q_learning, QLearning, 8_000_000, FINITE_GAME),
     "two_timescale": Learner(two_timescale, TwoTimescale, 2_000_000, FINITE_GAME),
     "boltzmann_q": Learner(boltzmann_q, BoltzmannQ, 2_000_000, FINITE_GAME),
-    "fitted_q": Learner(fitted_q, FittedQ, 2_000_000),
+    "fitted_q": Learner(fitted_q, FittedQ, 8_000_000),
     "dqn": Learner(partial(deep, "dqn"), Deep, 500_000, DISCRETE_ACTIONS),
-    "ppo": Learner(partial(deep, "ppo"), Deep, 1_000_000),
-    "sac": Learner(partial(deep, "sac"), Deep, 400_000, Support(actions=("Box",), time=EVERY_TIME)),
+    "ppo": Learner(partial(deep, "ppo"), Deep, 1_000_000, ANY_GAME, partial(with_particles, "ppo")),
+    "sac": Learner(
+        partial(deep, "sac"),
+        Deep,
+        400_000,
+        Support(actions=("Box",), time=EVERY_TIME),
+        partial(with_particles, "sac"),
+    ),
 }
 SUPPORTS = {name: learner.support for name, learner in LEARNERS.items()}
+
+
+def _states(game: Game | Simulator) -> States:
+    return rules_of(game).states if isinstance(game, Game) else states_of(game.state_space)
+
+
+def default_learner(game: Game | Simulator) -> str:
+    """The method that fits a game, or a checked simulator, best."""
+    if not FINITE_GAME.lacks(simulator_kind(game)):
+        return "q_learning"
+    return "fitted_q" if _states(game).has_nodes else "ppo"
 
 
 def checked_options(
@@ -92,7 +113,7 @@ def checked_options(
 def learn(
     game: Game | Simulator,
     *,
-    method: str = "q_learning",
+    method: str | None = _DEFAULT_METHOD,
     steps: int | None = None,
     seed: int | None = 0,
     tol: float = _DEFAULT_TOL,
@@ -109,6 +130,8 @@ def learn(
     Args:
         game: A ``FiniteGame``, a ``ContinuousGame`` or a ``Simulator``.
         method: "q_learning", "two_timescale", "boltzmann_q", "fitted_q", "dqn", "ppo" or "sac".
+            By default the first on a finite game, "fitted_q" on others, and "ppo" where there can
+            be no grid. The solution's ``method`` says which.
         steps: The most transitions to sample, the population's included; at least 1,000.
         seed: Of the random numbers; None for fresh ones.
         tol: As in ``solve``. It sets ``converged`` and nothing else.
@@ -123,71 +146,44 @@ def learn(
     """
     if not isinstance(game, Game):
         checked_simulator(game)
-    settings = checked_options(game, method, options, ("steps", "seed", "tol", "grid"))
+    method = None if method is _DEFAULT_METHOD else method
+    name = default_learner(game) if method is None else method
+    settings = checked_options(game, name, options, ("steps", "seed", "tol", "grid"))
     tol = real_number("tol", tol, 0, ends="()")
-    steps = LEARNERS[method].steps if steps is None else whole_number("steps", steps, FEWEST_STEPS)
-    states = rules_of(game).states if isinstance(game, Game) else states_of(game.state_space)
-    nodes = states.nodes(grid, _ON_A_LINE)
-    model = build_model(game, nodes) if isinstance(game, Game) else None
-    shares = shares_of(model, model.initial()) if model else Shares(np.zeros(len(nodes)))
-    simulator = GameSimulator(game) if isinstance(game, Game) else game
-    strata = shares
-    if isinstance(game, Game) and game.horizon is not None:
-        simulator = CyclicSimulator(game, nodes)
-        nodes, strata = simulator.nodes, simulator.shares
-    sampler = Sampler(
-        simulator,
-        nodes,
-        strata,
-        steps,
-        np.random.default_rng(checked_seed(seed)),
-        progress and (lambda used: progress(used, steps)),
-    )
-    record = Record(method, {"steps": steps, "seed": seed, "tol": tol} | asdict(settings))
-    if isinstance(settings, Deep) and game.discount == 1 and sampler.criterion.has_long_run:
+    budget = LEARNERS[name].steps if steps is None else whole_number("steps", steps, FEWEST_STEPS)
+    record = Record(name, {"steps": budget, "seed": seed, "tol": tol} | asdict(settings))
+    if method is None and name != "q_learning":
+        record.note(f"No method was given, so {name} was picked: q_learning needs a finite game.")
+    rng = np.random.default_rng(checked_seed(seed))
+    on_step = None if progress is None else lambda used: progress(used, budget)
+    if grid is not None or _states(game).has_nodes:
+        course: Course = OnNodes(game, grid, budget, rng, on_step)
+        run = LEARNERS[name].iterates(course.meter, settings)
+    else:
+        run_without_grid = LEARNERS[name].without_grid
+        if run_without_grid is None:
+            raise ValueError(
+                f"{name} needs a grid, which these states are too large for. Use ppo or sac."
+            )
+        course = WithParticles(game, budget, rng, on_step)
+        run = run_without_grid(course.meter, settings)
+    if isinstance(settings, Deep) and game.discount == 1 and course.meter.criterion.has_long_run:
         record.note(f"The discount {settings.stand_in_discount} stood in for the average cost.")
 
-    latest: tuple[Iterate, Score | None] | None = None
-    with _logger(tensorboard) as log, closing(LEARNERS[method].iterates(sampler, settings)) as run:
+    with _logger(tensorboard) as log, closing(run):
         try:
-            for count, raw in enumerate(run, 1):
-                iterate = raw._replace(choice=sampler.reported(raw.choice, raw.mu))
-                found = (
-                    score(model, *model.consistent(iterate.choice, iterate.mu)) if model else None
-                )
-                latest = iterate, found
-                record.add(count, iterate, found)
+            for result in run:
+                course.take(record, result)
                 log(record.history[-1])
         except KeyboardInterrupt:
-            if latest is None or not record.history:
+            if not record.history:
                 raise
-            record.note(INTERRUPTED)
-            warnings.warn(INTERRUPTED, stacklevel=2)
-    if latest is None:
-        raise ValueError(f"steps={steps:,} is too few for one round of {method}. Raise it.")
-    iterate, found = latest
-    if model and found:
-        found = confirmed(model, found)
-        within_tol = shortfall(model, shares, found, tol) <= 1
-        q = None if iterate.q is None else model.stored_q(iterate.q)
-        solution = record.solution(model, shares, found, within_tol, q)
-        record.warn()
-        return solution
-    law = nodes.measure(iterate.mu)
-    return Solution(
-        policy=sampler.strategy(iterate.choice, law).policy,
-        mean_field=law,
-        q=iterate.q,
-        cost=math.nan,
-        exploitability=math.nan,
-        stationarity_error=math.nan,
-        kind="unknown",
-        converged=False,
-        game=type(game).__name__,
-        parameters={},
-        discount=sampler.discount,
-        **record.fields(),
-    )
+            record.warnings.append(INTERRUPTED)
+    if not record.history:
+        raise ValueError(f"steps={budget:,} is too few for one round of {name}. Raise it.")
+    solution = course.solution(record)
+    record.warn()
+    return solution
 
 
 @contextmanager

@@ -1,9 +1,12 @@
-"""The default learner: sampled players share one Q and follow a mirror-descent policy.
+"""Sampled players share one Q and follow a mirror-descent policy.
 
 The policy is the softmin of the sum of past Q-functions, so it can settle on a mixture, which a
 greedy policy cannot. Its step shrinks as the players' regrets add up, as in AdaGrad. Q bootstraps
 on that policy, since a minimum over noisy tied actions is biased and would move the mixture. A few
 probes take random actions in random states to keep all of Q fresh; they are not part of μ.
+
+The players carry weights, and are drawn afresh at each step, more often than their mass where that
+is small. Otherwise a few firms among many would-be entrants would be a handful of samples, or none.
 """
 
 from collections.abc import Iterator
@@ -18,7 +21,7 @@ from agents.learning.settings import Settings, within
 from agents.learning.spread import CostSpread
 from agents.numerics.mdp import softmin
 from agents.results.record import Iterate
-from mfg_env.definition.choices import Choice
+from mfg_env.definition.checks import Array
 
 #: How many more steps like the present one the policy anticipates, which damps oscillations.
 _OPTIMISM = 10
@@ -42,8 +45,18 @@ class QLearning(Settings):
     learning_rate: float = field(default=0.1, metadata=within(0, 1, "(]"))
     #: The first step of the policy, in units of one over the spread of the costs.
     step_size: float = 0.3
-    #: After this many steps the players are drawn afresh from μ; None for never.
+    #: After this many steps the players start again from the smoothed μ; None for never.
     episode_steps: int | None = None
+
+
+def _sampled(masses: Array, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """n pairs, evenly spread by the square root of their masses (S, A), and their weights."""
+    odds = np.sqrt(masses.ravel())
+    edges = odds.cumsum()
+    pairs = np.searchsorted(edges, (np.arange(n) + rng.random()) * (edges[-1] / n), side="right")
+    pairs = pairs.clip(max=np.flatnonzero(odds)[-1])
+    weights = masses.take(pairs) / odds[pairs]
+    return pairs, weights / weights.sum()
 
 
 def q_learning(sampler: Sampler, settings: QLearning) -> Iterator[Iterate]:
@@ -52,8 +65,8 @@ def q_learning(sampler: Sampler, settings: QLearning) -> Iterator[Iterate]:
     probes = max(round(settings.probes * players), 1)
     q, average, spread = QTable(sampler), IterateMean(sampler), CostSpread()
     lags, table = np.zeros((2, sampler.n_states, sampler.n_actions))
-    states, step, churn = sampler.reset(players), 0, 0.0
-    mu = seen = sampler.histogram(states)
+    step, churn = 0, 0.0
+    mu = seen = sampler.initial()
     while sampler.left >= players + probes:
         law, step = sampler.measure(mu), step + 1
         allowed = sampler.allowed(law)
@@ -66,19 +79,19 @@ def q_learning(sampler: Sampler, settings: QLearning) -> Iterator[Iterate]:
         lags = np.minimum(lags - lags.min(axis=1, keepdims=True), _LAG)
         table = softmin(lags + _OPTIMISM * rate * regrets, 1.0)[0]
 
+        pairs, weights = _sampled(seen[:, None] * table, players, sampler.rng)
+        states, acted = np.divmod(pairs, sampler.n_actions)
         probed, tried = sampler.probes(probes, allowed)
-        everyone = np.concatenate([states, probed])
-        actions = np.concatenate([sampler.act(Choice(table), states), tried])
+        everyone, actions = np.concatenate([states, probed]), np.concatenate([acted, tried])
         moved, costs = outcome = sampler.step(everyone, actions, law)
         q.update(everyone, actions, outcome, allowed, q.rate(settings.learning_rate), table)
         if step % _SPREAD_INTERVAL == 1:
             spread.add(costs[players:])
         average.add(seen, table)
-        sampler.watch(states, actions[:players], 1 / 2)
-        states = moved[:players]
-        seen = sampler.histogram(states)
+        sampler.watch(states, acted, 1 / 2, weights)
+        seen = sampler.held(np.bincount(moved[:players], weights, len(seen)))
         mu = (mu + seen) / 2
         if settings.episode_steps and step % settings.episode_steps == 0:
-            states = sampler.draw(mu, players)
+            seen = mu
         if sampler.due(players + probes):
             yield tabular_result(sampler, average, q)

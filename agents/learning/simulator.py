@@ -9,6 +9,9 @@ from mfg_env.definition.game import Game, rules_of
 from mfg_env.definition.measures import Measure
 from mfg_env.definition.rules import Stage
 
+#: Quantiles keep this far from 0 and 1, where an unbounded noise is infinite.
+_LEVEL_MARGIN = 1e-12
+
 
 class Simulator(Protocol):
     """A black box that moves players one step at a given mean field.
@@ -83,8 +86,28 @@ class GameSimulator:
     def step(
         self, states: Array, actions: Array, mean_field: Measure, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        meant, noise = self.meant(states, actions, mean_field), self.__rules.noise(len(states), rng)
-        move = self.__stage(mean_field).step(states, meant, noise)
+        return self.step_with(
+            states, actions, mean_field, self.__rules.noise(len(states), rng), rng
+        )
+
+    def stratified(self, n: int, draws: int, rng: np.random.Generator) -> Array:
+        """Noise (n, draws, …) of the true law, whose draws cover each coordinate's evenly."""
+        shape = n, draws, self.__rules.noise_dimension
+        strata = rng.permuted(np.broadcast_to(np.arange(draws)[:, None], shape), axis=1)
+        levels = ((strata + rng.random(shape)) / draws).clip(_LEVEL_MARGIN, 1 - _LEVEL_MARGIN)
+        noise = self.__rules.noise_at(levels.reshape(n * draws, shape[2]))
+        return noise.reshape(n, draws, *noise.shape[1:])
+
+    def step_with(
+        self,
+        states: Array,
+        actions: Array,
+        mean_field: Measure,
+        noise: Array,
+        rng: np.random.Generator,
+    ) -> tuple[Array, Array]:
+        """``step`` under a given noise."""
+        move = self.__stage(mean_field).step(states, self.meant(states, actions, mean_field), noise)
         return move.states, move.costs
 
     def meant(self, states: Array, actions: Array, mean_field: Measure) -> Array:

@@ -1,40 +1,22 @@
-"""Files on disk: atomic writing, and the container of a saved solution (docs/file-format.md)."""
+"""The container of a saved solution (docs/file-format.md)."""
 
 import json
 import math
 import os
-import secrets
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
+from agents.results.writing import atomic
 from mfg_env.definition.checks import Array, probabilities
 
 #: The newest version. A file gets the oldest that can hold it, so that older releases read it too.
 FORMAT, VERSION = "mfg-env solution", 2
-
-
-@contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """Open a file that appears at ``path`` only once it is complete."""
-    target = Path(path).resolve()
-    if target.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{secrets.token_hex(8)}.partial")
-    try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def plain(value: Any) -> Any:

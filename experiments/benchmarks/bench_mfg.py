@@ -32,7 +32,7 @@ _Table = Callable[[Array], Array]
 
 
 def compare(name: str) -> list[Row]:
-    """Each side's first run, with whatever JAX compiles for it, and then a second without."""
+    """Each side's first run, in which JAX compiles, and a second. The ratio is of the second."""
     try:
         import benchmfg
         import jax
@@ -62,7 +62,7 @@ def compare(name: str) -> list[Row]:
             f"{name}, {env.N_states} states" + ", jumps" * (name in _JUMPING),
             f"errors {mine}; {duration(ours)}, again {duration(ours_again)}",
             f"errors {other}; {duration(theirs)}, again {duration(theirs_again)}",
-            theirs / ours,
+            theirs_again / ours_again,
             FASTER,
             peak,
         )

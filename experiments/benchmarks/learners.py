@@ -1,5 +1,6 @@
 """Benchmarks of ``learn``. Exploitability is relative to that of the uniform policy."""
 
+from contextlib import suppress
 from functools import partial
 from statistics import median
 from typing import Any
@@ -8,62 +9,83 @@ import gymnasium
 import numpy as np
 
 import agents
+from agents.evaluation.induced import NeverSettlesError
+from agents.evaluation.score import score
+from agents.models import build_model
+from agents.results.solution import table_of
 from experiments.benchmarks.measure import FASTER, Row, duration, peak_mb, rate, timed
 from experiments.benchmarks.solvers import random_games
 from mfg_env import Game, make_game
-from mfg_env.definition.measures import total_variation
+from mfg_env.definition.choices import choice_of
+from mfg_env.definition.game import rules_of
 
 _SHARE = "% of it"
+#: The games that the defaults were tuned on, and the others of up to 1,000 states or nodes a step.
+TUNED = (
+    *("malware", "malware_binary", "sis", "left_right", "beach_bar", "four_rooms", "chase"),
+    *("closing_bar", "linear_quadratic", "malware_continuous", "contractive", "quality_ladder"),
+)
+HELD_OUT = (
+    *("consumer_choice", "random", "rock_paper_scissors", "cournot", "braess", "aiyagari"),
+    *("epidemic", "crowd", "tracking", "huggett", "ring", "systemic_risk"),
+)
+#: Players cannot learn a price, so it is held at the one that clears the market.
+_FIXED = {"huggett": {"price": 1.012784}}
+#: Seconds in which to find the equilibrium that a learned pair is near.
+_POLISHING = 5
 
 
-def _relative(game: Game, solution: agents.Solution) -> tuple[float, float]:
-    """The uniform policy's exploitability at the solution's μ, and the solution's in percent."""
-    table = np.asarray(solution.policy)
-    uniform = np.full(table.shape, 1 / table.shape[1])
-    baseline = agents.exploitability(game, uniform, solution.mean_field)
-    return baseline, 100 * solution.exploitability / baseline
+def _uniform(game: Game, solution: agents.Solution) -> float:
+    """The uniform policy's exploitability: at the learned μ, or at its own if that is more.
+
+    At a mixed equilibrium all actions may tie, so that the first alone would be 0.
+    """
+    model = build_model(game, table_of(solution).nodes if solution.grid else None)
+    mu = model.on_nodes(solution.mean_field)
+    mdp = model.mdp(model.field(mu, None))
+    allowed = np.isfinite(mdp.cost)
+    uniform = choice_of(allowed / allowed.sum(axis=1, keepdims=True), mdp.menu)
+    baseline = score(model, *model.consistent(uniform, mu)).exploitability
+    with suppress(NeverSettlesError):
+        baseline = max(baseline, agents.exploitability(game, model.strategy(uniform).policy))
+    return baseline
+
+
+def _distance(game: Game, solution: agents.Solution, equilibrium: agents.Solution) -> float:
+    """Total variation, or for states with places W1 over their range; the most of any step."""
+    first, second = solution.mean_field, equilibrium.mean_field
+    if rules_of(game).states.located:
+        return game.distance(first, second) / float(np.linalg.norm(np.ptp(first.points, axis=0)))
+    return float(np.abs(first.weights - second.weights).sum(axis=-1).max() / 2)
+
+
+def _relative(game: Game, solution: agents.Solution) -> float:
+    return 100 * solution.exploitability / _uniform(game, solution)
 
 
 def accuracy(
-    method: str, name: str, discount: float | None, seeds: int, steps: int | None
+    method: str | None, name: str, discount: float | None, seeds: int, steps: int | None
 ) -> list[Row]:
-    """Medians over seeds."""
-    game = make_game(name) if discount is None else make_game(name, discount=discount)
+    """Medians over seeds. The distance is to the nearest equilibrium that is found."""
+    given = {} if discount is None else {"discount": discount}
+    game = make_game(name, **given | _FIXED.get(name, {}))
     found = [agents.learn(game, method=method, seed=seed, steps=steps) for seed in range(seeds)]
-    work, peak = f"{method}, {name}, discount {game.discount:.2g}", peak_mb()
-    time = duration(median(one.seconds for one in found))
-    if found[0].grid is not None:
-        mean = agents.solve(game).mean_field.mean()[0]
-        miss = median(abs(one.mean_field.mean()[0] - mean) for one in found)
-        return [
-            Row(
-                work,
-                f"mean off by {miss:.2g}, {time}",
-                f"the mean {mean:.4g}",
-                100 * miss / mean,
-                _SHARE,
-                peak,
-            )
-        ]
-    laws = [one.mean_field.weights for one in agents.find_equilibria(game)]
-    apart = median(
-        min(total_variation(one.mean_field.weights, law) for law in laws) for one in found
-    )
-    baseline, share = map(median, zip(*(_relative(game, one) for one in found), strict=True))
-    return [
-        Row(
-            work,
-            f"total variation {apart:.2g}, {time}",
-            f"uniform: {baseline:.2g}",
-            share,
-            _SHARE,
-            peak,
+    work, peak = f"{found[0].method}, {name}, discount {game.discount:.2g}", peak_mb()
+    equilibria = [agents.solve(game)]
+    if found[0].grid is None:
+        near = (
+            agents.solve(game, initial=one, strict=False, time_limit=_POLISHING) for one in found
         )
-    ]
+        equilibria += [one for one in near if one.converged]
+    apart = median(min(_distance(game, one, known) for known in equilibria) for one in found)
+    result = f"distance {apart:.2g}, {duration(median(one.seconds for one in found))}"
+    baseline = _uniform(game, found[0])
+    share = 100 * median(one.exploitability for one in found) / baseline
+    return [Row(work, result, f"uniform: {baseline:.2g}", share, _SHARE, peak)]
 
 
 def on_random_games(count: int, discount: float) -> list[Row]:
-    shares = [_relative(game, agents.learn(game))[1] for game in random_games(count, 20, discount)]
+    shares = [_relative(game, agents.learn(game)) for game in random_games(count, 20, discount)]
     result = f"within 5% on {sum(share <= 5 for share in shares)} of {count}"
     work = f"q_learning, random, discount {discount:g}"
     return [Row(work, result, "uniform", median(shares), _SHARE, peak_mb())]

@@ -42,8 +42,7 @@ _BANDED = (
 
 
 def _full() -> dict[str, list[Case]]:
-    tabular = [("q_learning", *game) for game in (*_MALWARE, ("malware_binary", 0.8))]
-    tabular += [
+    tabular = [
         (method, *game)
         for method in ("two_timescale", "boltzmann_q")
         for game in (*_MALWARE, ("consumer_choice", 1.0), ("malware_binary", 0.8))
@@ -124,10 +123,13 @@ def _full() -> dict[str, list[Case]]:
             partial(gaps.band, "malware", 10**6),
         ],
         "learning": [
-            *(partial(learners.throughput, steps) for steps in (2_000_000, 20_000_000)),
+            partial(learners.throughput, 8_000_000),
             *(partial(learners.accuracy, *case, 5, None) for case in tabular),
             *(partial(learners.on_random_games, 50, discount) for discount in (0.95, 1.0)),
-            partial(learners.accuracy, "fitted_q", "linear_quadratic", None, 5, None),
+        ],
+        "tuned": [partial(learners.accuracy, None, name, None, 5, None) for name in learners.TUNED],
+        "held_out": [
+            partial(learners.accuracy, None, name, None, 5, None) for name in learners.HELD_OUT
         ],
         "deep": [partial(learners.accuracy, *case, 5, None) for case in deep],
     }
@@ -158,6 +160,8 @@ def _quick() -> dict[str, list[Case]]:
             partial(learners.throughput, 100_000),
             partial(learners.on_random_games, 2, 0.95),
         ],
+        "tuned": [partial(learners.accuracy, None, "contractive", None, 1, 10_000)],
+        "held_out": [partial(learners.accuracy, None, "cournot", None, 1, 10_000)],
         "deep": [partial(learners.accuracy, "ppo", "malware", 0.8, 1, 10_000)],
     }
 

@@ -15,7 +15,8 @@ from typer import Argument, Option
 
 import agents
 import experiments
-from agents.results.storage import atomic, plain
+from agents.results.storage import plain
+from agents.results.writing import atomic, is_standard_output
 from experiments.display import progress_bar
 from experiments.sources import find_source
 from mfg_env import Game, list_games
@@ -165,8 +166,8 @@ def check_outputs(plot: Path | None, out: Path | None) -> None:
     if plot is not None and out is not None and plot.resolve() == out.resolve():
         raise ValueError("--plot and --out name the same file. Give each its own.")
     for path in filter(None, (plot, out)):
-        folder = next(parent for parent in path.resolve().parents if parent.exists())
-        if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        place = path if path.exists() else next(filter(Path.exists, path.resolve().parents))
+        if place.is_dir() == path.exists() or not os.access(place, os.W_OK):
             raise ValueError(f"Cannot write {path}. Give a file name in a writable folder.")
 
 
@@ -182,13 +183,18 @@ def report(
     out: Path | None = None,
     plot: Path | None = None,
     draw: Callable[[], Any] | None = None,
+    saved: Path | None = None,
 ) -> None:
-    """Print a result, save it as JSON, and draw it."""
+    """Print a result, save it as JSON, and draw it. ``saved`` is a file that was written before.
+
+    If a file goes to standard output, the text goes to standard error.
+    """
     document = json.dumps(plain(data), allow_nan=False) if as_json or out else ""
     if out is not None:
         with atomic(out) as file:
             file.write(document.encode())
-    print(document if as_json else text)
+    is_taken = any(map(is_standard_output, filter(None, (out, saved))))
+    print(document if as_json else text, file=sys.stderr if is_taken else sys.stdout)
     if plot is not None and draw is not None:
         from experiments.plots.style import save
 

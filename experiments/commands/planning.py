@@ -9,6 +9,7 @@ from typer import Exit, Option
 import agents
 from agents.planning.problem import DEFAULT_TOL
 from agents.planning.solve import METHODS
+from agents.results.writing import is_standard_output, is_written_in_place
 from experiments import display
 from experiments.commands import options as o
 from experiments.sources import find_source
@@ -51,7 +52,7 @@ def show_solution(
     if out is not None:
         solution.save(out)
     text, data = display.describe(game, solution), display.summary(solution) if as_json else {}
-    o.report(text + more[0], data | more[1], as_json, None, plot, o.drawing(solution, game))
+    o.report(text + more[0], data | more[1], as_json, None, plot, o.drawing(solution, game), out)
 
 
 def solve(
@@ -98,7 +99,7 @@ def solve(
             solution, failure = error.solution, str(error).partition(" strict=False")[0]
     more: tuple[str, dict[str, Any]] = ("", {})
     if grid_error and failure is None:
-        if out is not None:
+        if out is not None and not is_written_in_place(out):  # In case what follows is stopped.
             solution.save(out)
         estimates = {
             k: v for k, v in vars(agents.grid_error(built, solution)).items() if k != "finer"
@@ -125,6 +126,8 @@ def equilibria(
 ) -> None:
     """Search from many starts, and list the distinct equilibria found."""
     o.check_outputs(plot, out)
+    if out is not None and out.exists() and (is_standard_output(out) or not out.is_file()):
+        raise ValueError(f"Each equilibrium gets a file of its own, so --out cannot be {out}.")
     built = find_source(game).build(o.parameters(sets, discount, average, horizon))
     with display.progress_bar("Searching") as progress:
         found = agents.find_equilibria(

@@ -8,7 +8,7 @@ from typer import Exit, Option
 import agents
 import mfg_env
 from agents.evaluation.gaps.nash_gap import DEVIATORS, GAP_METHODS
-from agents.learning.learn import LEARNERS, checked_options
+from agents.learning.learn import LEARNERS, checked_options, default_learner
 from agents.numerics.criteria import criterion_of
 from agents.results.record import INTERRUPTED
 from experiments import display
@@ -27,7 +27,9 @@ _STEPS = 200
 
 def train(
     game: o.GameName,
-    method: Annotated[str, Option(help=f"One of {', '.join(LEARNERS)}.")] = "q_learning",
+    method: Annotated[
+        str | None, Option(help=f"One of {', '.join(LEARNERS)}; by default one that fits.")
+    ] = None,
     steps: Annotated[str | None, Option(metavar="N", help="Transitions to sample.")] = None,
     option: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE", help="A setting of the method.")
@@ -47,7 +49,7 @@ def train(
     o.check_outputs(plot, out)
     built = find_source(game).build(o.parameters(sets, discount, average, horizon))
     settings = o.assignments("--option", option)
-    checked_options(built, method, settings)
+    checked_options(built, method or default_learner(built), settings)
     with display.progress_bar("Learning") as progress:
         solution = agents.learn(
             built,

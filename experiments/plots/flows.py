@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from agents import Solution
-from agents.results.solution import own_nodes, table_of
+from agents.results.solution import table_of
 from experiments.plots.laws import cell_sizes
 from experiments.plots.policies import fill_of
 from experiments.plots.states import REFERENCE, axis_name, shown_points
@@ -31,7 +31,11 @@ _TAIL = 1e-4
 
 def at_step(solution: Solution, states: States, step: int) -> Solution:
     """The law and the policy of one step, as if they were stationary."""
-    whole, nodes, law = table_of(solution), own_nodes(solution), solution.mean_field.at(step)
+    whole, nodes, law = (
+        table_of(solution),
+        table_of(solution).own_nodes,
+        solution.mean_field.at(step),
+    )
     choice = on_the_clock(whole, Clock(step)).on(nodes)
     policy = TableStrategy(states, whole.actions, nodes, choice, law).policy
     return replace(solution, policy=policy, mean_field=law)

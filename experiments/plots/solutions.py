@@ -12,15 +12,21 @@ from experiments.plots.convergence import draw_history
 from experiments.plots.flows import at_step, draw_flow, draw_timetable
 from experiments.plots.laws import draw_law
 from experiments.plots.policies import draw_policy
-from experiments.plots.style import new_figure, text
+from experiments.plots.states import axis_name, shown_points
+from experiments.plots.style import COLOURS, new_figure, text
 from experiments.plots.subjects import Subject
 from mfg_env.definition.choices import Choice
 from mfg_env.definition.states import Type
+from mfg_env.policies.strategy import strategy_behind
 from mfg_env.policies.tables import TableStrategy
+
+_SHOWN_PARTICLES = 2000
 
 
 def solution_figure(subject: Subject, solution: Solution) -> Figure:
     """The mean field, the policy and, for an iteration that was checked as it went, its errors."""
+    if solution.kind == "sampled":
+        return _particles_figure(subject, solution)
     curve = solution.method not in ("auto", "regularised")
     verdict = "" if solution.converged else ": not converged"
     title = (
@@ -40,6 +46,22 @@ def solution_figure(subject: Subject, solution: Solution) -> Figure:
         draw_history(rows[0][2], solution)
         for row in rows[1:]:
             row[2].set_visible(False)
+    return figure
+
+
+def _particles_figure(subject: Subject, solution: Solution) -> Figure:
+    """Some of the particles in their first two coordinates, and what they do along the first."""
+    bound = f"exploitability at least {solution.exploitability:.1e}, by sampling"
+    title = f"{subject.title}, by {solution.method}\n{bound}"
+    figure, ((left, right),) = new_figure(1, 2, title, (4.2, 3.2))
+    points, states = solution.mean_field.points[:_SHOWN_PARTICLES], subject.states
+    x, y = shown_points(states, points).T[:2]
+    left.scatter(x, y, 4, COLOURS[0], alpha=0.4, linewidths=0)
+    left.set(xlabel=axis_name(states, 0), ylabel=axis_name(states, 1))
+    strategy = strategy_behind(solution.policy)
+    assert strategy is not None
+    right.scatter(x, strategy.choice(points).mean()[:, 0], 4, COLOURS[1], linewidths=0)
+    right.set(xlabel=axis_name(states, 0), ylabel=text(subject.actions.names[0]))
     return figure
 
 

@@ -10,6 +10,7 @@ from mfg_env.definition.actions import Actions
 from mfg_env.definition.clocked_states import ClockedStates
 from mfg_env.definition.game import rules_of
 from mfg_env.definition.states import States
+from mfg_env.policies.strategy import strategy_behind
 
 
 class Subject(NamedTuple):
@@ -25,7 +26,7 @@ def subject_of(game: Game) -> Subject:
 
 def subject_behind(solution: Solution) -> Subject:
     """A solution that was read from a file has lost the labels of its game."""
-    strategy = table_of(solution)
+    strategy = strategy_behind(solution.policy) or table_of(solution)
     seen = strategy.states
     states = seen.own if isinstance(seen, ClockedStates) else seen
     return Subject(heading(solution), states, strategy.actions)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,7 +20,13 @@ from agents.planning.solve import METHODS, checked_settings
 from experiments.sources import explain, find_source, read_text
 from experiments.study.plan import Instance, Plan, Trial
 from mfg_env import Game
-from mfg_env.definition.checks import missing_extra, one_of, real_number, whole_number
+from mfg_env.definition.checks import (
+    look_alike_in,
+    missing_extra,
+    one_of,
+    real_number,
+    whole_number,
+)
 from mfg_env.players.population import checked_players
 
 BUILT_IN = ("quickstart", "contraction", "learners")
@@ -89,10 +96,14 @@ def _document(study: Study) -> tuple[str, Path, _Table]:
         name = one_of("study", str(study), BUILT_IN)
         text = (files("experiments") / "studies" / f"{name}.toml").read_text(encoding="utf-8")
         return name, Path(), tomllib.loads(text)
+    text = read_text(path)
     try:
-        return path.stem, path.parent, tomllib.loads(read_text(path))
+        return path.stem, path.parent, tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         hint = " In a path, write / for \\." * ("nescaped" in str(error) or "hex" in str(error))
+        place = re.search(r"line (\d+), column (\d+)", str(error))
+        if place:
+            hint += look_alike_in(text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :])
         raise ValueError(f"{path} is not valid TOML: {error}.{hint}") from None
 
 

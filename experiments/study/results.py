@@ -73,7 +73,10 @@ def gather(plan: Plan, store: Store, instance: Instance) -> list[Finding]:
         facts, names = store.facts(trial.key), {"game": instance.label, "method": trial.label}
         row: Row = names | {"seed": trial.seed, "status": "failed" if "error" in facts else "done"}
         saved, nearest, gaps = store.solutions(trial.key), None, []
-        solution, candidates = next(iter(saved), None), equilibria + saved[1:]
+        solution, candidates = (
+            next(iter(saved), None),
+            equilibria + (saved if facts.get("is_equilibrium") else saved[1:]),
+        )
         row |= {name: getattr(solution, name, None) for name in _MEASURES}
         row |= dict.fromkeys(("w1", "policy_distance", "equilibrium", "iterations", "cost_scale"))
         if solution is not None:

@@ -9,6 +9,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from experiments.study.cluster import DaskWorkers
 from experiments.study.plan import Instance, Plan, seed_from
 from experiments.study.reading import Study, read_study
 from experiments.study.results import (
@@ -21,7 +22,7 @@ from experiments.study.results import (
 )
 from experiments.study.store import Store, free_folder, opened, write_json
 from experiments.study.tasks import Task, versions
-from experiments.study.workers import DaskWorkers, LocalWorkers, Workers
+from experiments.study.workers import LocalWorkers, Workers
 from mfg_env.definition.checks import Progress, whole_number
 
 

@@ -9,7 +9,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 import agents
-from agents.results.storage import atomic, plain
+from agents.results.storage import plain
+from agents.results.writing import atomic
 from experiments.study.tasks import Outcome
 
 _LOCK = ".mfg-study.lock"

@@ -31,7 +31,8 @@ _POLISHING_STEPS = 30
 class Task(NamedTuple):
     """``kind`` is "equilibria", "solution" or "gap". A gap is that of the saved ``solution``.
 
-    The task "solution" gives a run's result, and then the equilibrium reached from there, if any.
+    The task "solution" gives a run's result, and then the equilibrium reached from there, if that
+    is another.
     """
 
     key: str
@@ -90,11 +91,15 @@ def _work(task: Task, game: Game, file: Path) -> Outcome:
             raise RuntimeError("The worker was interrupted.")
     else:
         found = [uninterrupted(agents.solve(game, strict=False, **arguments))]
+    facts = {}
     if task.kind == "solution" and found[0].grid is None:  # It may be near one that was missed.
         near = agents.solve(game, initial=found[0], max_iter=_POLISHING_STEPS, strict=False)
-        found += [near] * uninterrupted(near).converged
+        if uninterrupted(near).converged and len(near.history) == 1:
+            facts["is_equilibrium"] = True
+        else:
+            found += [near] * near.converged
     saved = []
     for solution in found:
         solution.save(file)
         saved.append(file.read_bytes())
-    return Outcome({}, tuple(saved))
+    return Outcome(facts, tuple(saved))

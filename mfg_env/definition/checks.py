@@ -4,6 +4,7 @@ import difflib
 import math
 import numbers
 import os
+import unicodedata
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -78,6 +79,10 @@ def checked_seed(seed: object) -> int | None:
     return None if seed is None else whole_number("seed", seed, 0)
 
 
+#: Unicode's spaces, invisible marks, dashes and curly quotes, as word processors put them in.
+_LOOK_ALIKES = ("Zs", "Cf", "Pd", "Pi", "Pf")
+
+
 def one_of(kind: str, name: object, options: Iterable[str]) -> str:
     """Return ``name`` if it is among ``options``; otherwise suggest the nearest one."""
     known = list(options)
@@ -86,7 +91,17 @@ def one_of(kind: str, name: object, options: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     choices = f"Choose from: {', '.join(known)}." if known else "There are none to choose from."
-    raise ValueError(f"Unknown {kind} {name!r}.{hint} {choices}")
+    raise ValueError(f"Unknown {kind} {name!r}.{look_alike_in(str(name))}{hint} {choices}")
+
+
+def look_alike_in(text: str) -> str:
+    """A sentence on the first character that only looks like a space, a quote or a minus."""
+    for character in text:
+        category = unicodedata.category(character)
+        if not character.isascii() and (category in _LOOK_ALIKES or character == "−"):
+            name = unicodedata.name(character).lower().replace("no-break", "non-breaking")
+            return f" It has a {name} (U+{ord(character):04X}): type that character again."
+    return ""
 
 
 def is_solution(value: object) -> bool:

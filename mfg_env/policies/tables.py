@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 from mfg_env.definition.actions import Actions
 from mfg_env.definition.checks import Array
 from mfg_env.definition.choices import Choice
+from mfg_env.definition.clocked_states import ClockedStates
 from mfg_env.definition.game import Game, rules_of, timeline_of
 from mfg_env.definition.measures import Measure
 from mfg_env.definition.nodes import Nodes
@@ -33,6 +34,12 @@ class TableStrategy(Strategy):
     ) -> None:
         self.states, self.actions, self.nodes = states, actions, nodes
         self.table, self.mean_field = table, mean_field
+
+    @property
+    def own_nodes(self) -> Nodes:
+        """Those of the game's own states. With a horizon, ``nodes`` has them at each step."""
+        seen = self.states
+        return seen.layer(self.nodes) if isinstance(seen, ClockedStates) else self.nodes
 
     @cached_property
     def sampler(self) -> RowSampler:

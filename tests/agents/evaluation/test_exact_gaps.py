@@ -108,7 +108,7 @@ def test_iteration_agrees_with_brute_force(seed, size, coupling, discount):
     game = make_game("random", states=states, coupling=coupling, seed=seed, discount=discount)
     policy, law = rng.dirichlet([1] * 3, states), rng.dirichlet([1] * states)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(exact, "_FEW_JOINT_STATES", 0)
+        patch.setattr(exact, "FEW_JOINT_STATES", 0)
         patch.setattr(exact, "MAX_DENSE", 0)
         gap = agents.nash_gap(game, policy, n, initial=law, method="exact")
     expected = oracles.cost_and_gap(game, [policy] * n, 0, law)
@@ -120,7 +120,7 @@ def test_both_solvers_find_the_same_own_state_deviation(discount, monkeypatch):
     game = make_game("random", states=3, coupling="dynamics", seed=4, discount=discount)
     question = game, np.full((3, 3), 1 / 3), 6
     eliminated = agents.nash_gap(*question, deviator="own_state")
-    monkeypatch.setattr(exact, "_FEW_JOINT_STATES", 0)
+    monkeypatch.setattr(exact, "FEW_JOINT_STATES", 0)
     monkeypatch.setattr(exact, "MAX_DENSE", 0)
     iterated = agents.nash_gap(*question, deviator="own_state", method="exact")
     assert iterated.value == pytest.approx(eliminated.value, abs=1e-9)
@@ -133,7 +133,7 @@ def test_a_kernel_that_changes_in_one_corner_is_not_taken_for_constant(monkeypat
     game = FiniteGame(
         2, 2, usual.cost, lambda mu: trapped if mu[1] == 1 else usual.transition(mu), 0.8
     )
-    monkeypatch.setattr(exact, "_FEW_JOINT_STATES", 0)
+    monkeypatch.setattr(exact, "FEW_JOINT_STATES", 0)
     gap = agents.nash_gap(game, POLICY, 5, initial=LAW)
     assert (gap.cost, gap.value) == pytest.approx(oracles.cost_and_gap(game, [POLICY] * 5, 0, LAW))
     assert gap.cost > agents.nash_gap(usual, POLICY, 5, initial=LAW).cost + 0.01

@@ -56,7 +56,7 @@ def test_the_band_holds_an_equilibriums_gap_within_15_percent(name, options, n):
 def bounds(monkeypatch):
     """The upper bounds for some seeds, from few paths and with no lower bound to lean on."""
 
-    def nothing(problem, *_):
+    def nothing(*_):
         zero = {"value": 0.0, "interval": (0.0, 0.0), "cost": 1.0, "deviation": None}
         return agents.Gap(kind="lower_bound", method="monte_carlo", **zero)
 
@@ -64,7 +64,7 @@ def bounds(monkeypatch):
     monkeypatch.setattr(
         sampled, "fit", lambda p, rng: fits.get(0) or fits.setdefault(0, fit(p, rng))
     )
-    monkeypatch.setattr(sampled, "_saving", nothing)
+    monkeypatch.setattr(sampled, "saving", nothing)
     monkeypatch.setattr(bound, "_FITTED_STEPS", 100)
 
     def for_seeds(game, policy, n, seeds, initial):

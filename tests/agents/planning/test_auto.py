@@ -6,6 +6,7 @@ from scipy import sparse
 
 import agents
 from mfg_env import FiniteGame, list_games, make_game
+from mfg_env.catalogue import WITH_HORIZON
 
 import oracles
 
@@ -82,7 +83,10 @@ def test_the_search_finds_the_endemic_and_the_extinct_epidemic():
 
 
 @DISCOUNTS
-@pytest.mark.parametrize("name", [n for n in list_games() if isinstance(make_game(n), FiniteGame)])
+@pytest.mark.parametrize(
+    "name",
+    [n for n in list_games() if isinstance(make_game(n), FiniteGame) and n not in WITH_HORIZON],
+)
 def test_every_finite_catalogue_game_is_solved(name, discount):
     game = make_game(name, discount=discount, **{"assets": 40} if name == "aiyagari" else {})
     solution = agents.solve(game)

@@ -72,13 +72,13 @@ def test_baselines_close_in(method):
 
 @pytest.mark.slow
 def test_games_whose_curves_turn_are_solved():
-    solution = agents.solve(make_game("epidemic", horizon=20))
+    solution = agents.solve(make_game("epidemic", discount=0.95))
     policy = np.asarray(solution.policy)
     infected, extra = solution.mean_field[:, 1], 0.0
-    for t in reversed(range(20)):  # extra is what being infected adds to the cost to go.
-        out, careful = 0.81 * infected[t] * extra, 0.5
+    for t in reversed(range(50)):  # extra is what being infected adds to the cost to go.
+        out, careful = 0.95 * 0.81 * infected[t] * extra, 0.5
         assert policy[t, 0] @ [out, careful] < min(out, careful) + 1e-8
-        extra = 1 + 0.7 * extra - min(out, careful)
+        extra = 1 + 0.95 * 0.7 * extra - min(out, careful)
     assert agents.solve(with_a_horizon(14)).exploitability < 1e-8
 
 

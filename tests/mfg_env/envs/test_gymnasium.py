@@ -52,7 +52,9 @@ def test_the_vector_environment_keeps_to_its_spaces(name):
     for step in range(1, 7):
         states, rewards, terminated, truncated, _ = env.step(env.action_space.sample())
         assert states in env.observation_space
-        assert types(states) == types(env.observation_space.sample())
+        assert sorted(map(str, types(states))) == sorted(
+            map(str, types(env.observation_space.sample()))
+        )
         assert np.isfinite(rewards).all()
         assert (terminated.any(), truncated.tolist()) == (False, [step % 3 == 2] * 3)
         assert step % 3 or not rewards.any()

@@ -17,7 +17,7 @@ import numpy as np
 from agents.numerics.linear import DenseFactors
 from agents.numerics.mdp import MDP
 from agents.planning.auto.homotopy import Change
-from agents.planning.auto.horizon.equations import Demand, Point
+from agents.planning.auto.horizon.equations import Demand, Feedback, Point
 from agents.planning.auto.horizon.reactions import Reaction
 from agents.planning.auto.horizon.slopes import Slope, over
 from mfg_env.definition.checks import Array, dense
@@ -28,6 +28,7 @@ class _Block:
 
     def __init__(self, mdp: MDP, slope: Slope, ratio: Array, next_law: Array, later: Array) -> None:
         self._mdp, self._view, self._later = mdp, slope.view, later
+        self.law = slope.view.law
         self._reaction, view, n = Reaction(ratio), slope.view, len(next_law)
         self._q_slopes, self._kernel = slope.matrix[: ratio.size], mdp.matrix()
         self._sizes = next_law if view.of_states else np.append(next_law, view.sizes)
@@ -85,16 +86,30 @@ class Banded:
             self._blocks.insert(0, _Block(mdp, slopes[step], ratios[step], next_law, later))
             next_law, later = slopes[step].view.law, self._blocks[0].values
 
-    def solve(self, demand: Demand) -> Change:
-        point = self._point
-        wanted = point.family.model.layers(demand.slack - demand.source)
+    def _backward(self, demand: Demand) -> list[tuple[Array, Array, Array]]:
+        """What ``_Block.at`` takes besides u, for each step."""
+        wanted = self._point.family.model.layers(demand.slack - demand.source)
         zero = np.zeros(wanted.shape[1])
         later, known = zero, list[tuple[Array, Array, Array]]()
         for block, its in zip(reversed(self._blocks), wanted[::-1], strict=True):
             known.insert(0, (block.offset(its, later), its, later))
             later = block.at(zero, *known[0])[3]
-        laws, policies, aheads = [zero], [], []
-        for block, its in zip(self._blocks, known, strict=True):
+        return known
+
+    def feedback(self, demand: Demand) -> Feedback:
+        """The solution at each step as a function of its u, which the steps before may miss."""
+        known = self._backward(demand)
+
+        def at(step: int, law: Array) -> tuple[Array, Array]:
+            block = self._blocks[step]
+            _, policy, q, values = block.at(over(law - block.law, block.law), *known[step])
+            return policy, q - values[:, None]
+
+        return at
+
+    def solve(self, demand: Demand) -> Change:
+        point, laws, policies, aheads = self._point, [0 * self._blocks[0].law], [], []
+        for block, its in zip(self._blocks, self._backward(demand), strict=True):
             u, policy, q, values = block.at(laws[-1], *its)
             laws.append(u)
             policies.append(policy)

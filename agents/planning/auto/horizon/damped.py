@@ -7,7 +7,8 @@ their turns one after another. Here all are passed at once. A change of the poli
 
 which makes each iteration an implicit step of mirror descent, and in the end one of Newton's
 method. That is pseudo-transient continuation (Kelley and Keyes, 1998), with a time step for each n.
-The smoothing t follows the error too.
+The smoothing t follows the error too. As in differential dynamic programming, the forward pass
+feeds back how far the flow strays from its linear prediction.
 """
 
 from collections.abc import Iterator
@@ -18,11 +19,12 @@ from scipy.ndimage import grey_dilation
 
 from agents.models.base import pure_choice
 from agents.planning.auto.homotopy import FORBIDDEN, LEAST_SMOOTHING
-from agents.planning.auto.horizon.equations import Family, Point
+from agents.planning.auto.horizon.equations import Demand, Family, Feedback, Point
 from agents.planning.auto.horizon.systems import Systems
 from agents.planning.problem import Problem
 from agents.results.record import Iterate
 from mfg_env.definition.checks import Array
+from mfg_env.definition.choices import Choice
 
 
 class _Phase(NamedTuple):
@@ -69,14 +71,29 @@ def damped_newton(problem: Problem, temperature: float = 0.0) -> Iterator[Iterat
             point.damp(damping / (point.policy + _LEAST_WEIGHT) ** phase.power)
             smoothing = _next_smoothing(point.smoothing, phase.smoothing * errors)
             demand = point.residual().plus(point.drift(), smoothing / point.smoothing - 1)
-            change = systems.linearised(point).solve(demand)
-            if not np.isfinite(change.y).all():
-                return
-            largest = np.abs(change.policy).max(axis=1, keepdims=True).clip(_LARGEST_CHANGE)
-            point = Point(family, point.y + _LARGEST_CHANGE / largest * change.y, smoothing)
+            point = _stepped(point, demand, systems.linearised(point).feedback(demand), smoothing)
             yield Iterate(point.passage.choice, point.mu, check=smoothing < _NEAR or None)
             if smoothing < _NEAR:
                 yield Iterate(point.sharpened(point.y), point.mu, check=True)
+
+
+def _stepped(point: Point, demand: Demand, feedback: Feedback, smoothing: float) -> Point:
+    """The next point, from a forward pass in which each step sees the law that it really gets."""
+    family, model, y = point.family, point.family.model, point.y.copy()
+    n = len(model.own_nodes)
+
+    def moved(step: int, law: Array) -> Choice:
+        rows, (policy, ahead) = slice(step * n, (step + 1) * n), feedback(step, law)
+        largest = np.abs(policy).max(axis=1, keepdims=True).clip(_LARGEST_CHANGE)
+        dy = _LARGEST_CHANGE / largest * point.dy(demand, policy, ahead, rows)
+        y[rows] = point.y[rows] + np.nan_to_num(dy, posinf=0, neginf=0)
+        return family.choice(y[rows], smoothing, rows)
+
+    passage = model.passage(
+        lambda step, law: model.stages[step].permitted(moved(step, law), law), point.mu
+    )
+    moved(model.steps, passage.fields[-1])
+    return Point(family, y, smoothing, passage)
 
 
 def _warm(family: Family, problem: Problem) -> Point:

@@ -10,6 +10,7 @@ With costs in units of their scale, at each step n:
 forward pass gives the flow, which therefore is always a policy's own, and a backward pass V.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self, cast
@@ -17,7 +18,7 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 
 from agents.models.base import Model
-from agents.models.horizon import HorizonModel
+from agents.models.horizon import HorizonModel, Passage
 from agents.planning.auto.homotopy import FORBIDDEN, Change, split
 from mfg_env.definition.checks import Array
 from mfg_env.definition.choices import Choice
@@ -37,6 +38,11 @@ class Family:
         prior = np.full((model.n_states, model.n_actions), 1 / model.n_actions)
         return cls(cast(HorizonModel, model), prior, temperature)
 
+    def choice(self, y: Array, smoothing: float, rows: slice = slice(None)) -> Choice:
+        """The policy of the y of some nodes."""
+        weights = split(y, smoothing, self.prior[rows], self.temperature)[0]
+        return Choice(weights / weights.sum(axis=1, keepdims=True))
+
     def beginning(self) -> "Point":
         """The one solution at t = 1, where costs do not count and only forbidden actions do."""
         weights = np.ones(self.prior.shape) if self.temperature else self.prior
@@ -54,7 +60,7 @@ class Demand(NamedTuple):
 
     source: Array
     slack: Array
-    surplus: Array | float
+    surplus: Array
 
     def plus(self, other: "Demand", factor: float) -> "Demand":
         """This one, and ``factor`` times the other."""
@@ -65,14 +71,21 @@ class Demand(NamedTuple):
         )
 
 
+#: Gives a step's dπ and dQ − dV, from its number and the law that its players really have.
+Feedback = Callable[[int, Array], tuple[Array, Array]]
+
+
 class Point:
     """y at one t, which need not solve the system. All tables have a row a node."""
 
-    def __init__(self, family: Family, y: Array, smoothing: float) -> None:
+    def __init__(
+        self, family: Family, y: Array, smoothing: float, passage: Passage | None = None
+    ) -> None:
         self.family, self.smoothing, model = family, smoothing, family.model
-        weights = self._split(y)[0]
-        asked = Choice(weights / weights.sum(axis=1, keepdims=True))
-        self.passage = model.passage(model.following(asked), model.generic)
+        #: The forward pass under the policy of y.
+        self.passage = passage or model.passage(
+            model.following(family.choice(y, smoothing)), model.generic
+        )
         self.policy, self.mu = self.passage.choice.weights, model.law(self.passage.field)
         self.allowed = np.isfinite(self.passage.mdp.cost)
         cost = model.layers(np.where(self.allowed, self.passage.mdp.cost, np.inf))
@@ -81,9 +94,9 @@ class Point:
         self.y = np.where(self.allowed, np.where(y < -FORBIDDEN / 2, -1, y), -FORBIDDEN)
         self._weights, regret, ratio = self._split(self.y)
         self.regret, self._undamped = regret * self.allowed, ratio * self.allowed
-        self.damp(0.0)
+        self.damp(np.zeros(y.shape))
 
-    def damp(self, damping: Array | float) -> None:
+    def damp(self, damping: Array) -> None:
         """From now on, linear systems charge ``damping`` · dπ on top of dQ."""
         self._damping = damping
         #: −dπ/ds, less what the damping holds back.
@@ -126,13 +139,20 @@ class Point:
     def drift(self) -> Demand:
         """The same for a unit change of log t."""
         t = self.smoothing
-        return Demand(-t * self._cost, self.regret * t / (self.family.temperature + t), 0.0)
+        return Demand(
+            -t * self._cost, self.regret * t / (self.family.temperature + t), np.zeros(self.y.shape)
+        )
 
     def change(self, demand: Demand, policy: Array, ahead: Array, mu: Array) -> Change:
         """The solution of the linear system, from its dπ, its dQ − dV and its dμ."""
-        regret = demand.source + ahead + self._damping * policy
-        y = (policy - demand.surplus - regret) * self.allowed
-        return Change(y, policy, np.empty(0), np.empty(0), mu)
+        return Change(
+            self.dy(demand, policy, ahead, slice(None)), policy, np.empty(0), np.empty(0), mu
+        )
+
+    def dy(self, demand: Demand, policy: Array, ahead: Array, rows: slice) -> Array:
+        """That of some nodes, from their dπ and their dQ − dV."""
+        regret = demand.source[rows] + ahead + self._damping[rows] * policy
+        return np.asarray((policy - demand.surplus[rows] - regret) * self.allowed[rows])
 
     def moved(self, change: Change, smoothing: float) -> "Point":
         return Point(self.family, self.y + change.y, smoothing)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from agents.planning.auto.homotopy import Change
-from agents.planning.auto.horizon.equations import Demand, Point
+from agents.planning.auto.horizon.equations import Demand, Feedback, Point
 from agents.planning.auto.horizon.reactions import Reaction
 from agents.planning.auto.horizon.slopes import Step
 from agents.planning.auto.horizon.views import views_for
@@ -71,14 +71,22 @@ class Krylov:
                 laws[step + 1] = layers[step].pushed(pairs) + outflows[step]
         return _Response(policy, ahead, laws[:-1], np.concatenate(read))
 
-    def solve(self, demand: Demand) -> Change:
+    def _solved(self, demand: Demand) -> _Response:
         wanted, size = self._model.layers(demand.slack - demand.source), int(self._ends[-1])
         system = LinearOperator(
             (size, size), lambda seen: seen - self._response(seen, 0 * wanted).seen, dtype=float
         )
         first = self._response(np.zeros(size), wanted).seen
         seen = gmres(system, first, rtol=_ACCURACY, restart=_DIRECTIONS, maxiter=1)[0]
-        policy, ahead, laws, _ = self._response(seen, wanted)
+        return self._response(seen, wanted)
+
+    def feedback(self, demand: Demand) -> Feedback:
+        """The solution at each step, whatever its law."""
+        found = self._solved(demand)
+        return lambda step, law: (found.policy[step], found.ahead[step])
+
+    def solve(self, demand: Demand) -> Change:
+        policy, ahead, laws, _ = self._solved(demand)
         shape = self._point.y.shape
         mu = laws.ravel() / len(laws)
         return self._point.change(demand, policy.reshape(shape), ahead.reshape(shape), mu)

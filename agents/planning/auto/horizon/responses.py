@@ -1,10 +1,11 @@
 """The routes that need no derivatives: rounds of a best response and the flow that it brings about.
 
-Plain rounds find a pure equilibrium at once or not at all. With a Box of actions, or with prices,
+Plain rounds find a pure equilibrium soon or not at all. With a Box of actions, or with prices,
 the round is a smooth map, and Anderson's method accelerates it.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -15,9 +16,11 @@ from agents.numerics.anderson import Anderson
 from agents.planning.problem import Problem
 from agents.results.record import Iterate
 from mfg_env.definition.checks import Array
+from mfg_env.definition.choices import Choice
 
-#: Plain rounds that have not come to rest after this many are going in circles.
-_PLAIN_ROUNDS = 3
+#: Plain rounds that have not come to rest after this many are going in circles: where the crowd
+#: only changes costs, and where it moves the players, as in an epidemic.
+_FEW_ROUNDS, _MANY_ROUNDS = 3, 15
 #: A smooth map takes a few dozen rounds. This leaves room for restarts.
 _MOST_ROUNDS = 300
 #: Each step of the horizon can add a slow direction, so the history is long.
@@ -29,13 +32,28 @@ _PRICE_STEP = 0.05
 
 
 def plain_rounds(problem: Problem) -> Iterator[Iterate]:
-    """Each policy is the best response to the flow of the one before."""
-    model, choice = problem.model, problem.choice
-    mu = problem.mu
-    for _ in range(_PLAIN_ROUNDS):
-        response = pure_choice(model.optimum(model.field(mu, choice)))
-        choice, mu = model.consistent(response, mu)
+    """Going forward, players respond to each step's actual law, with the last round's values.
+
+    So a change early in the horizon reaches its end within one round.
+    """
+    model = cast(HorizonModel, problem.model)
+    choice, mu, seen = model.undecided(), problem.mu, set[bytes]()
+    for _ in range(_FEW_ROUNDS if model.stages[0].constant_kernel else _MANY_ROUNDS):
+        values = model.layers(model.optimum(model.field(mu, choice)).least)
+        passage = model.passage(partial(_greedy, model, values, model.choices(choice)), mu)
+        choice, mu = passage.choice, model.law(passage.field)
+        if choice.weights.tobytes() in seen:
+            return
+        seen.add(choice.weights.tobytes())
         yield Iterate(choice, mu, check=True)
+
+
+def _greedy(
+    model: HorizonModel, values: Array, before: list[Choice], step: int, law: Array
+) -> Choice:
+    stage = model.stages[step]
+    mdp = stage.mdp(stage.field(law, before[step]))
+    return stage.permitted(Choice(mdp.table(mdp.greedy(values[step + 1]))), law)
 
 
 def accelerated_rounds(problem: Problem) -> Iterator[Iterate]:

@@ -1,0 +1,153 @@
+"""What surrounds a learner's run: what it samples from, and how its results become a solution."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from agents.evaluation.sampled_score import sampled_score
+from agents.evaluation.score import Score, confirmed, score
+from agents.evaluation.tolerance import shortfall
+from agents.learning.cyclic import CyclicSimulator
+from agents.learning.meter import Meter
+from agents.learning.sampler import Sampler
+from agents.learning.simulator import GameSimulator, Simulator
+from agents.models import build_model
+from agents.models.shares import Shares, shares_of
+from agents.results.record import Iterate, Record
+from agents.results.solution import Solution, Step
+from mfg_env.definition.checks import Array
+from mfg_env.definition.game import Game, rules_of
+from mfg_env.definition.grids import GridSize
+from mfg_env.definition.state_spaces import states_of
+from mfg_env.policies.strategy import Strategy
+
+#: The default nodes of a learned policy's table in one dimension.
+_ON_A_LINE = 201
+
+OnStep = Callable[[int], None] | None
+
+
+class Course(ABC):
+    """One run on one game or simulator."""
+
+    meter: Meter
+
+    def __init__(self, game: Game | Simulator) -> None:
+        self._game = game
+        self._simulator = GameSimulator(game) if isinstance(game, Game) else game
+
+    @abstractmethod
+    def take(self, record: Record, result: Any) -> None:
+        """Add what the learner reports at a checkpoint to the history."""
+
+    @abstractmethod
+    def solution(self, record: Record) -> Solution:
+        """From the last of those."""
+
+    def _unscored(self, record: Record, strategy: Strategy, q: Array | None) -> Solution:
+        assert strategy.mean_field is not None
+        game = self._game
+        for text in record.warnings:
+            record.note(text)
+        return Solution(
+            policy=strategy.policy,
+            mean_field=strategy.mean_field,
+            q=q,
+            cost=math.nan,
+            exploitability=math.nan,
+            stationarity_error=math.nan,
+            kind="unknown",
+            converged=False,
+            game=game.name if isinstance(game, Game) else type(game).__name__,
+            parameters=dict(game.parameters) if isinstance(game, Game) else {},
+            discount=self.meter.discount,
+            **record.fields(),
+        )
+
+
+class OnNodes(Course):
+    """Results are tables, which a game's model scores exactly."""
+
+    meter: Sampler
+
+    def __init__(
+        self,
+        game: Game | Simulator,
+        grid: GridSize,
+        budget: int,
+        rng: np.random.Generator,
+        on_step: OnStep,
+    ) -> None:
+        super().__init__(game)
+        states = rules_of(game).states if isinstance(game, Game) else states_of(game.state_space)
+        nodes = states.nodes(grid, _ON_A_LINE)
+        self._model = model = build_model(game, nodes) if isinstance(game, Game) else None
+        self._shares = shares_of(model, model.initial()) if model else Shares(np.zeros(len(nodes)))
+        strata = self._shares
+        if isinstance(game, Game) and game.horizon is not None:
+            self._simulator = cyclic = CyclicSimulator(game, nodes)
+            nodes, strata = cyclic.nodes, cyclic.shares
+        self.meter = Sampler(self._simulator, nodes, strata, budget, rng, on_step)
+
+    def take(self, record: Record, result: Iterate) -> None:
+        iterate, model = (
+            result._replace(choice=self.meter.reported(result.choice, result.mu)),
+            self._model,
+        )
+        found = score(model, *model.consistent(iterate.choice, iterate.mu)) if model else None
+        self._latest: tuple[Iterate, Score | None] = iterate, found
+        record.add(len(record.history) + 1, iterate, found)
+
+    def solution(self, record: Record) -> Solution:
+        (iterate, found), model, tol = self._latest, self._model, record.settings["tol"]
+        if not (model and found):
+            law = self.meter.nodes.measure(iterate.mu)
+            return self._unscored(record, self.meter.strategy(iterate.choice, law), iterate.q)
+        found = confirmed(model, found)
+        miss = shortfall(model, self._shares, found, tol)
+        if miss > 1:
+            other = "" if record.method == "fitted_q" else ", or method='fitted_q'"
+            record.note(
+                f"The learner did not reach an equilibrium: its largest error is {miss:.3g} times "
+                f"what tol={tol:g} allows. Try more steps{other}."
+            )
+        q = None if iterate.q is None else model.stored_q(iterate.q)
+        return record.solution(model, self._shares, found, miss <= 1, q)
+
+
+class WithParticles(Course):
+    """Results are networks with clouds of particles. Only the last is scored, by sampling."""
+
+    def __init__(
+        self, game: Game | Simulator, budget: int, rng: np.random.Generator, on_step: OnStep
+    ) -> None:
+        super().__init__(game)
+        if isinstance(game, Game) and (game.horizon is not None or rules_of(game).bounded):
+            raise ValueError(
+                "These states have too many dimensions for a grid, and learning without one takes "
+                "neither a horizon nor action_bounds. Train a model of your own in MeanFieldEnv."
+            )
+        self.meter = Meter(self._simulator, budget, rng, on_step)
+
+    def take(self, record: Record, result: Strategy) -> None:
+        self._latest = result
+        record.history.append(Step(len(record.history) + 1, samples=self.meter.used))
+
+    def solution(self, record: Record) -> Solution:
+        solution = self._unscored(record, self._latest, None)
+        if not isinstance(self._game, Game):
+            return solution
+        seed = int(self.meter.rng.integers(2**63))
+        gap = sampled_score(self._game, solution.policy, solution.mean_field, seed)
+        low, high = gap.interval
+        note = (
+            "There is no grid, so the errors are sampled and cannot show convergence. The cost has "
+            f"the standard error {gap.cost_error:.2g}. The exploitability is a lower bound: what "
+            f"one deviation saves, with the 95% interval {low:.3g} to {high:.3g}."
+        )
+        figures: dict[str, Any] = {"cost": gap.cost, "exploitability": gap.value, "kind": "sampled"}
+        return replace(solution, **figures, notes=(*solution.notes, note), seconds=record.seconds)

@@ -1,0 +1,51 @@
+"""PPO or SAC where there is no grid: μ is a cloud of particles, and the policy stays a network.
+
+After each round, players who follow the new policy replace a share of the particles.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from agents.learning.deep import Deep, Trainer, own_global_state
+from agents.learning.meter import Meter
+from mfg_env.policies.networks import NetworkStrategy
+
+#: The particles, which give a mean to about 1% of the spread.
+_PARTICLES = 10_000
+#: Round k replaces the share _RENEWAL / (k + 1). The policy is the last, so few old ones may stay.
+_RENEWAL = 6
+
+
+def _network(name: str, model: Any, meter: Meter) -> NetworkStrategy:
+    """The model's policy without exploration."""
+    if name == "ppo":
+        hidden, last = model.policy.mlp_extractor.policy_net[::2], model.policy.action_net
+        activations = ["tanh"] * len(hidden) + ["none"]
+    else:
+        hidden, last = model.actor.latent_pi[::2], model.actor.mu
+        activations = ["relu"] * len(hidden) + ["tanh"]
+    parts = [(one.weight.detach().numpy().T, one.bias.detach().numpy()) for one in (*hidden, last)]
+    layers = [np.vstack(part).astype(float) for part in parts]
+    return NetworkStrategy(meter.states, meter.actions, layers, activations)
+
+
+def with_particles(name: str, meter: Meter, settings: Deep) -> Iterator[NetworkStrategy]:
+    """Each round's policy, with its ``mean_field``."""
+    rng, particles = meter.rng, meter.reset(_PARTICLES)
+    law = meter.states.empirical(particles.copy())
+    with own_global_state():
+        trainer = Trainer(name, meter, settings, law)
+        states = meter.reset(trainer.players)
+        for k in range(1, trainer.rounds + 1):
+            trainer.train(k, law, partial(meter.states.draw, law, rng=rng))
+            network, rate = _network(name, trainer.model, meter), min(_RENEWAL / (k + 1), 1)
+            path = trainer.settle(network, states, law)
+            states, fresh = path[-1], np.concatenate(path)
+            replaced = rng.permutation(_PARTICLES)[: int(rate * _PARTICLES)]
+            particles[replaced] = np.resize(rng.permutation(fresh), (len(replaced), fresh.shape[1]))
+            meter.watch(fresh, network.act(fresh, rng.random(len(fresh))), rate)
+            network.mean_field = law = meter.field(meter.states.empirical(particles.copy()))
+            yield network

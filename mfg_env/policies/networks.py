@@ -1,0 +1,39 @@
+"""A policy that is a small network, held as plain arrays so that it needs no torch."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mfg_env.definition.actions import Actions
+from mfg_env.definition.checks import Array, one_of
+from mfg_env.definition.choices import Choice
+from mfg_env.definition.states import States
+from mfg_env.policies.strategy import Strategy
+
+_ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
+    "tanh": np.tanh,
+    "relu": lambda inputs: inputs.clip(0),
+    "none": np.asarray,
+}
+
+
+class NetworkStrategy(Strategy):
+    """From a state on the scale −1 to 1, to a Box action on that scale or to logits.
+
+    Each layer is a matrix (inputs + 1, outputs), whose last row is the bias, and its activation.
+    """
+
+    def __init__(
+        self, states: States, actions: Actions, layers: Sequence[Array], activations: Sequence[str]
+    ) -> None:
+        self.states, self.actions, self.layers = states, actions, layers
+        self.activations = [one_of("activation", name, _ACTIVATIONS) for name in activations]
+
+    def choice(self, states: Array, summary: Array | None = None) -> Choice:
+        signal = self.states.to_unit(states)
+        for layer, name in zip(self.layers, self.activations, strict=True):
+            signal = _ACTIVATIONS[name](signal @ layer[:-1] + layer[-1])
+        if self.actions.kind == "Box":
+            return self.actions.pure(self.actions.from_unit(signal))
+        odds = np.exp(signal - signal.max(axis=1, keepdims=True))
+        return Choice(odds / odds.sum(axis=1, keepdims=True))
