@@ -27,6 +27,9 @@ from mfg_env.policies.strategy import Strategy
 
 #: The default nodes of a learned policy's table in one dimension.
 _ON_A_LINE = 201
+#: A score searches a Box of actions at each node. With more nodes than this it would take longer
+#: than the learning does, so only one checkpoint in that many gets one, and the last.
+_FEW_SEARCHES, _COSTLY_SCORE_EVERY = 500, 16
 
 OnStep = Callable[[int], None] | None
 
@@ -93,17 +96,25 @@ class OnNodes(Course):
             nodes, strata = cyclic.nodes, cyclic.shares
         self.meter = Sampler(self._simulator, nodes, strata, budget, rng, on_step)
 
+    def _score(self, iterate: Iterate) -> Score | None:
+        model = self._model
+        return score(model, *model.consistent(iterate.choice, iterate.mu)) if model else None
+
     def take(self, record: Record, result: Iterate) -> None:
-        iterate, model = (
-            result._replace(choice=self.meter.reported(result.choice, result.mu)),
-            self._model,
+        iterate = result._replace(choice=self.meter.reported(result.choice, result.mu))
+        count, searches = (
+            len(record.history) + 1,
+            self.meter.n_states * (iterate.choice.menu is not None),
         )
-        found = score(model, *model.consistent(iterate.choice, iterate.mu)) if model else None
-        self._latest: tuple[Iterate, Score | None] = iterate, found
-        record.add(len(record.history) + 1, iterate, found)
+        is_due = searches <= _FEW_SEARCHES or count % _COSTLY_SCORE_EVERY == 1
+        self._latest = iterate, self._score(iterate) if is_due else None
+        record.add(count, *self._latest)
 
     def solution(self, record: Record) -> Solution:
         (iterate, found), model, tol = self._latest, self._model, record.settings["tol"]
+        if found is None:
+            found = self._score(iterate)
+            record.add(record.history.pop().iteration, iterate, found)
         if not (model and found):
             law = self.meter.nodes.measure(iterate.mu)
             return self._unscored(record, self.meter.strategy(iterate.choice, law), iterate.q)

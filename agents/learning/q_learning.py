@@ -25,8 +25,11 @@ from mfg_env.definition.checks import Array
 
 #: How many more steps like the present one the policy anticipates, which damps oscillations.
 _OPTIMISM = 10
-#: No action's log-odds fall further behind than this, so that it can come back.
-_LAG = 10
+#: No action's log-odds fall further behind than this, so that it can come back. A much smaller
+#: lag would keep players in states that a cost like log μ leaves all but empty.
+_LAG = 30
+#: μ is a mean over 2 steps of the players at first, and over this many more in the end.
+_SMOOTHING = 8
 #: How fast the policy's step shrinks with the sum of the players' squared regrets.
 _DECAY = 10
 #: The default population is as large as leaves it 1,000 steps with its probes, within limits.
@@ -90,7 +93,7 @@ def q_learning(sampler: Sampler, settings: QLearning) -> Iterator[Iterate]:
         average.add(seen, table)
         sampler.watch(states, acted, 1 / 2, weights)
         seen = sampler.held(np.bincount(moved[:players], weights, len(seen)))
-        mu = (mu + seen) / 2
+        mu = mu + (seen - mu) / (2 + _SMOOTHING * sampler.used / sampler.budget)
         if settings.episode_steps and step % settings.episode_steps == 0:
             seen = mu
         if sampler.due(players + probes):

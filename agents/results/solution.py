@@ -129,7 +129,7 @@ class Solution:
         ...     agents.solve(mfg_env.make_game("sis")).save(f"{folder}/sis.mfg")
         """
         steps, (header, policy) = self.history, parts_of(strategy_behind(self.policy))
-        header |= {name: getattr(self, name) for name in _HEADER}
+        header = {name: getattr(self, name) for name in _HEADER} | header
         arrays: dict[str, Any] = policy | {
             "points": self.mean_field.points,
             "weights": self.mean_field.weights,

@@ -41,10 +41,11 @@ def _stored_frame(saved: Keys) -> Frame:
 def _grid_keys(grid: Grid) -> Keys:
     """Version 1 holds only even nodes between walls."""
     frame = grid.frame
+    even: Keys = {"low": frame.low, "high": frame.high, "shape": grid.shape}
     if grid == Grid(Frame.plain(frame.low, frame.high), grid.shape):
-        return {"grid": {"low": frame.low, "high": frame.high, "shape": grid.shape}}
+        return {"grid": even}
     nodes = [None if isinstance(ticks, int) else ticks for ticks in grid.ticks]
-    return {"grid": _frame_keys(frame) | {"shape": grid.shape, "nodes": nodes}, "version": 2}
+    return {"grid": even | _frame_keys(frame) | {"nodes": nodes}, "version": 2}
 
 
 def _stored_grid(saved: Keys) -> Grid:

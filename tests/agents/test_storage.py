@@ -55,7 +55,7 @@ def test_a_file_of_version_1_opens_whole(kind, tmp_path):
     )
 
 
-@pytest.mark.parametrize("kind", ["parts", "periodic"])
+@pytest.mark.parametrize("kind", ["parts", "periodic", "horizon"])
 def test_a_file_of_version_2_opens_whole(kind, tmp_path):
     path = FIXTURES / f"v2-{kind}.mfg"
     solution = agents.load(path)
@@ -64,6 +64,16 @@ def test_a_file_of_version_2_opens_whole(kind, tmp_path):
     assert json.loads(contents(path)["header.json"])["version"] == 2
     pair = make_game(solution.game, **solution.parameters), solution.policy, solution.mean_field
     assert max(agents.exploitability(*pair), agents.stationarity_error(*pair)) < 1e-8
+
+
+def test_a_stored_network_opens_whole(tmp_path):
+    solution, saved = agents.load(path := FIXTURES / "v2-network.mfg"), contents(path)
+    solution.save(tmp_path / "again.mfg")
+    np.testing.assert_equal(contents(tmp_path / "again.mfg"), saved)
+    signal = saved["points"] / 2
+    for layer, activation in enumerate([np.tanh, np.tanh, lambda x: 2 * x.clip(-1, 1)]):
+        signal = activation(np.c_[signal, np.ones(len(signal))] @ saved[f"layer_{layer}"])
+    np.testing.assert_allclose(solution.policy.predict(saved["points"])[0], signal, atol=1e-6)
 
 
 def test_a_solution_comes_back_as_it_was(tmp_path):

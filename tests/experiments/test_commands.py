@@ -217,7 +217,9 @@ def test_a_simulations_plot_shows_the_printed_series(plot):
         ("simulate malware --solution missing.mfg", "missing.mfg"),
         ("gap malware --players 1000 --method exact", "joint states"),
         ("gap malware --deviator own", "Did you mean 'own_state'"),
-        ("train crowd", "fitted_q"),
+        ("train crowd --method q_learning", "fitted_q"),
+        ("solve sis --horizon 3 --average", "--discount 1"),
+        ("check epidemic", "has a horizon"),
         ("train sis --option player=3", "Did you mean 'players'"),
         ("study quickstar", "Did you mean 'quickstart'"),
         ("benchmark ayagari", "Did you mean 'aiyagari'"),
@@ -302,7 +304,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_keeps_what_was_learned(mfg_process
 @pytest.mark.processes
 def test_benchmarks_report_a_ratio_and_memory(mfg):
     names = ["success", "scaling", "environments", "simulation", "startup", "gaps", "learning"]
-    names.append("bands")
+    names += ["bands", "horizons", "held_out"]
     found = data(mfg("benchmark --quick --json", *names))
     assert list(dict.fromkeys(row["benchmark"] for row in found["rows"])) == names
     assert found["rows"][0]["result"].startswith("6 of 6")

@@ -10,13 +10,14 @@ from horizons import Tables
 
 
 @pytest.mark.parametrize("kind", [{"actions": True}, {"discount": 0.7}])
-def test_q_learning_nears_the_equilibrium_and_its_q(kind):
+def test_learners_near_the_equilibrium_and_its_q(kind):
     tables = Tables(2, **kind)
     learned = agents.learn(tables.game, steps=400_000)
     left = tables.exploitability(np.asarray(learned.policy))
     assert left == pytest.approx(learned.exploitability, abs=1e-12)
     assert left < 0.05 * tables.exploitability(np.full((3, 3, 2), 0.5))
-    np.testing.assert_allclose(learned.q, agents.solve(tables.game).q, atol=0.15)
+    fitted = agents.learn(tables.game, method="fitted_q", steps=200_000, rounds=100)
+    np.testing.assert_allclose(fitted.q, agents.solve(tables.game).q, atol=0.1)
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.util.tensor_util import make_ndarray
 
 import agents
-from agents.learning import learn as learning
+from agents.learning import courses as learning
 from mfg_env import FiniteGame, make_game
 
 import oracles
@@ -57,7 +57,7 @@ def test_q_learning_reaches_the_equilibrium(name, discount):
 @pytest.mark.parametrize("coupling", ["congestion", "cost", "dynamics"])
 def test_q_learning_needs_no_tuning_on_random_games(coupling):
     game = make_game("random", states=5, coupling=coupling, seed=11)
-    solution = agents.learn(game)
+    solution = agents.learn(game, steps=1_000_000)
     assert relative(game, solution) <= 0.05
     assert solution.stationarity_error < 0.02
 
@@ -151,7 +151,7 @@ def test_ctrl_c_keeps_the_result_so_far():
             raise KeyboardInterrupt
 
     with pytest.warns(UserWarning, match="interrupted"):
-        solution = agents.learn(make_game("malware"), progress=interrupt)
+        solution = agents.learn(make_game("malware"), steps=2_000_000, progress=interrupt)
     assert 900_000 < solution.samples <= 1_000_000
     assert relative(make_game("malware"), solution) < 0.05
 
@@ -182,7 +182,7 @@ def test_a_broken_simulator_is_named():
         ("sis", {"learning_rate": 2}, "learning_rate"),
         ("sis", {"steps": 10}, "steps"),
         ("sis", {"method": "sac"}, "Use one of: q_learning"),
-        ("crowd", {}, "Use one of: fitted_q, ppo, sac"),
+        ("crowd", {"method": "q_learning"}, "Use one of: fitted_q, ppo, sac"),
     ],
 )
 def test_a_bad_option_is_named(name, options, message):

@@ -35,6 +35,21 @@ def test_an_unreadable_file_says_why(tmp_path, data, message):
         read_study(path)
 
 
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ('games\u00a0= ["sis"]', "non-breaking space"),
+        ('\u00a0\u00a0games = ["sis"]', "non-breaking space"),
+        ('games = ["sis\u00a0"]', "non-breaking space"),
+        ("games = [\u201csis\u201d]", "left double quotation mark"),
+    ],
+)
+def test_a_character_from_a_word_processor_is_named(tmp_path, line, name):
+    (path := tmp_path / "study.toml").write_text(f'methods = ["auto"]\n{line}\n', encoding="utf-8")
+    with pytest.raises(ValueError, match=name):
+        read_study(path)
+
+
 def test_every_mistake_is_reported_before_any_run(tmp_path):
     study = {
         "seed": 3,

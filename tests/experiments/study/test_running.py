@@ -1,10 +1,12 @@
 import json
+import os
 import re
 import shutil
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from html.parser import HTMLParser
 
 import pandas as pd
@@ -13,6 +15,8 @@ import pytest
 import agents
 from experiments import run_study
 from experiments.study import reading, report
+from experiments.study.cluster import _require_ours
+from experiments.study.tasks import versions
 
 from processes import is_running, wait_for
 from studies import GAME, gated_study
@@ -31,6 +35,13 @@ LEARNER = {"method": "q_learning", "options": {"steps": 20_000}}
 @pytest.fixture
 def no_figures(monkeypatch):
     monkeypatch.setattr(report, "_ILLUSTRATED", 0)
+
+
+def without(folder, package):
+    """The environment of a process that cannot import a package."""
+    (shadow := folder / f"without-{package}").mkdir()
+    (shadow / f"{package}.py").write_text("raise ImportError('It is not installed.')")
+    return os.environ | {"PYTHONPATH": str(shadow)}
 
 
 def without_times(rows):
@@ -154,7 +165,8 @@ def test_a_failing_run_is_recorded_and_the_rest_go_on(mfg, tmp_path, no_figures)
 @pytest.mark.parametrize(("how", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_a_stopped_study_resumes(mfg, mfg_process, tmp_path, no_figures, how, status):
     gate, held = gated_study(tmp_path)
-    first = mfg_process("study", "study.toml", "--workers", "1")
+    slim = without(tmp_path, "psutil") | {"PATH": ""}  # No pgrep either.
+    first = mfg_process("study", "study.toml", "--workers", "1", env=slim)
     (worker,) = wait_for(held)
     refused = mfg("study study.toml")
     assert (refused.status, "Another study is running" in refused.err) == (2, True)
@@ -164,6 +176,16 @@ def test_a_stopped_study_resumes(mfg, mfg_process, tmp_path, no_figures, how, st
     gate.unlink()
     assert "2 runs: 3 tasks computed, 1 reused" in mfg("study study.toml --workers 1").out
     assert pd.read_csv("results/study/results.csv").cost.tolist() == pytest.approx([20 / 3] * 2)
+
+
+def test_a_study_takes_a_horizon_and_saves_an_equilibrium_once(tmp_path):
+    game = {"game": "malware_binary", "parameters": {"horizon": 3}}
+    study = {"games": [game], "methods": ["auto", LEARNER], "gaps": {"players": [2]}, "starts": 2}
+    result = run_study(study, out=tmp_path, workers=1)
+    solved, learned = result.rows
+    assert (result.failures, solved["w1"], len(result.gaps)) == ([], 0, 4)
+    assert 0 < learned["w1"] < 0.1
+    assert not (tmp_path / solved["solution"].replace("-0.mfg", "-1.mfg")).exists()
 
 
 def test_a_folder_of_other_results_is_not_overwritten(tmp_path):
@@ -184,25 +206,25 @@ def test_workers_keep_to_one_thread(tmp_path, no_figures, monkeypatch):
 
 @pytest.fixture
 def cluster(start, tmp_path):
-    """A scheduler and two workers on 127.0.0.1, in a folder that holds no game file."""
+    """A scheduler on 127.0.0.1 and a way to start workers, in a folder without game files."""
     home = tmp_path / "cluster"
     home.mkdir()
     file = home / "scheduler.json"
 
-    def dask(*arguments):
+    def dask(*arguments, **options):
         local = "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"
         command = [sys.executable, "-m", "dask", *arguments, *local, "--scheduler-file", file]
-        return start(*command, cwd=home, stderr=subprocess.DEVNULL)
+        return start(*command, cwd=home, stderr=subprocess.DEVNULL, **options)
 
     dask("scheduler", "--port", "0")
     worker = "worker", "--no-nanny", "--nthreads", "1", "--local-directory", home
-    workers = [dask(*worker) for _ in range(2)]
     found = wait_for(lambda: file.exists() and re.search(r"tcp://[\d.:]+", file.read_text()))
-    return found[0], {process.pid: process for process in workers}
+    return found[0], partial(dask, *worker)
 
 
 def test_a_cluster_survives_the_loss_of_a_worker(cluster, mfg, tmp_path, no_figures):
-    (address, workers), (gate, held) = cluster, gated_study(tmp_path)
+    (address, new_worker), (gate, held) = cluster, gated_study(tmp_path)
+    workers = {process.pid: process for process in (new_worker(), new_worker())}
     text = (study := tmp_path / "study.toml").read_text()
     learner = '{ method = "q_learning", options = { steps = 20000 } }'
     study.write_text(text.replace('["auto"]', f'["auto", {learner}]\ngaps = {{ players = [3] }}'))
@@ -228,6 +250,23 @@ def test_a_cluster_survives_the_loss_of_a_worker(cluster, mfg, tmp_path, no_figu
             for folder in (local, tmp_path / "results" / "study")
         )
         pd.testing.assert_frame_equal(here, there)
+
+
+def test_a_study_says_that_it_waits_and_why_a_worker_is_unfit(cluster, mfg_process, tmp_path):
+    address, new_worker = cluster
+    (tmp_path / "study.toml").write_text('games = ["left_right"]\nmethods = ["auto"]')
+    study = mfg_process("study", "study.toml", "--scheduler", address)
+    assert "Waiting for a worker" in study.stderr.readline()
+    new_worker(env=without(tmp_path, "experiments"))
+    assert re.search("The worker at .* cannot import mfg-env", study.communicate()[1])
+    assert study.returncode == 2 and not list(tmp_path.glob("results/study/runs/*"))
+
+
+def test_another_version_is_refused_or_warned_of():
+    with pytest.raises(ImportError, match=r"mfg-env 0\.0\.1 for"):
+        _require_ours("It", versions() | {"mfg-env": "0.0.1"})
+    with pytest.warns(UserWarning, match="numpy 1 for"):
+        _require_ours("It", versions() | {"numpy": "1"})
 
 
 def test_a_sampled_gaps_band_is_in_the_table_and_the_report_of_the_chosen_games(tmp_path):
