@@ -28,7 +28,8 @@ docs: .venv/dev.stamp
 unpinned:
 	uv venv --clear --python $(PYTHON) .venv-unpinned
 	uv pip install --python .venv-unpinned --resolution $(RESOLUTION) --editable ".[$(EXTRAS)]"
-	uv pip install --python .venv-unpinned --editable ".[dev]" pip
+	uv pip freeze --python .venv-unpinned --exclude-editable > .venv-unpinned/pins.txt
+	uv pip install --python .venv-unpinned --constraint .venv-unpinned/pins.txt --editable ".[dev]" pip
 	.venv-unpinned/bin/pytest --numprocesses 2 --dist worksteal
 
 format: .venv/dev.stamp

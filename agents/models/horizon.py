@@ -19,7 +19,7 @@ from mfg_env.definition.checks import Array, require_memory
 from mfg_env.definition.choices import Choice, choice_of
 from mfg_env.definition.flows import Flow
 from mfg_env.definition.game import Game, timeline_of, with_rules, with_timeline
-from mfg_env.definition.grids import GridSize
+from mfg_env.definition.grids import Grid, GridSize
 from mfg_env.definition.measures import Measure
 from mfg_env.definition.timelines import Horizon
 from mfg_env.policies.clocks import Clock, on_the_clock
@@ -30,6 +30,8 @@ from mfg_env.policies.tables import TableStrategy
 _TRACE = 1e-30
 #: What a solve holds for each node and action at each step.
 _BYTES_A_PAIR = 200.0
+#: The default nodes in one dimension under Discrete actions. Each step multiplies their kernel.
+_ON_A_LINE = 201
 #: The precision of the callbacks is probed at this many steps.
 _PROBED_STEPS = 3
 
@@ -72,6 +74,12 @@ class HorizonModel(Model):
     ) -> None:
         timeline = cast(Horizon, timeline_of(game))
         self.steps, self._seen = timeline.steps, timeline.seen
+        if (
+            grid is None
+            and timeline.rules.actions.kind == "Discrete"
+            and timeline.rules.states.frame
+        ):
+            grid = cast(Grid, timeline.rules.states.nodes(None, _ON_A_LINE))
         first = build(with_rules(game, timeline.rules), self._seen.own_grid(grid))
         require_memory(
             _BYTES_A_PAIR * self.steps * first.n_states * first.n_actions,

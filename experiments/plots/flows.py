@@ -23,8 +23,6 @@ from mfg_env.policies.tables import TableStrategy
 
 #: Up to this many states get a line each.
 _FEW_STATES = 6
-#: Colours end at this quantile of the mass, so that an atom at the start does not hide the rest.
-_BRIGHTEST = 0.95
 #: States beyond this share of the players at each end are not shown.
 _TAIL = 1e-4
 
@@ -54,10 +52,12 @@ def draw_flow(axes: Axes, states: States, solution: Solution, reference: Solutio
         legend_above(axes)
     elif flow.points.shape[1] == 1:
         heights = flow.weights / cell_sizes(states, flow.points, 1)
-        top = np.quantile(heights, _BRIGHTEST, weights=flow.weights, method="inverted_cdf")
+        top = heights[1:].max()  # An atom at the start must not hide the rest.
         mesh = _image(axes, states, solution, heights, cmap="cividis", vmin=0, vmax=top)
         label = "density" if states.frame else "mass"
-        axes.figure.colorbar(mesh, ax=axes, label=label, extend="max")
+        axes.figure.colorbar(
+            mesh, ax=axes, label=label, extend="max" if heights[0].max() > top else "neither"
+        )
     else:
         means, spreads = (shown_points(states, one) for one in (flow.mean(), flow.var() ** 0.5))
         for index, (mean, spread) in enumerate(zip(means.T, spreads.T, strict=True)):

@@ -82,6 +82,19 @@ def test_games_whose_curves_turn_are_solved():
     assert agents.solve(with_a_horizon(14)).exploitability < 1e-8
 
 
+@pytest.mark.slow
+def test_a_game_that_sees_only_the_mean_needs_no_krylov_steps(monkeypatch):
+    monkeypatch.setattr(systems, "Krylov", None)
+    game = make_game("malware", states=200, horizon=5)
+    flow = agents.solve(game).mean_field
+    values = np.zeros(200)
+    for t in reversed(range(5)):
+        values = (
+            game.cost(flow[t]) + 0.8 * (game.transition(flow[t]) @ values).reshape(200, 2)
+        ).min(1)
+    assert agents.solve(game).cost == pytest.approx(flow[0] @ values, abs=1e-8)
+
+
 def test_a_long_horizon_passes_by_the_stationary_equilibrium():
     game = make_game("malware_binary")
     flow = agents.solve(game.with_horizon(40, initial=[1, 0])).mean_field
@@ -159,6 +172,13 @@ def test_sellers_of_a_stock_follow_the_closed_form(priced):
     sales = np.linalg.solve([[3, 1], [1, 4]], [2, 2])
     aggregate = agents.solve(game, grid=81).aggregate[:, 0]
     np.testing.assert_allclose(aggregate, 1 - sales if priced else sales, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Estimated error", "ignore:Each step")
+def test_a_bond_that_nobody_wants_at_the_end_has_no_price():
+    with pytest.raises(agents.ConvergenceError, match="terminal_cost"):
+        agents.solve(make_game("huggett", horizon=2), grid=20)
 
 
 def test_discrete_actions_on_continuous_states_mix():

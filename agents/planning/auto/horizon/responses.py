@@ -13,6 +13,7 @@ import numpy as np
 from agents.models.base import pure_choice
 from agents.models.horizon import HorizonModel
 from agents.numerics.anderson import Anderson
+from agents.planning.loop import NO_PRICE
 from agents.planning.problem import Problem
 from agents.results.record import Iterate
 from mfg_env.definition.checks import Array
@@ -83,7 +84,21 @@ def accelerated_rounds(problem: Problem) -> Iterator[Iterate]:
         if prices is not None:
             field[n:] = field[n:].clip(low, high)
         if acceleration.stalled:
-            return
+            break
+    if len(low):
+        _note_uncleared(problem, model, image[n:], low, high)
+
+
+def _note_uncleared(
+    problem: Problem, model: HorizonModel, prices: Array, low: Array, high: Array
+) -> None:
+    """Name the first step at which the excess demand pushes a price out of its range."""
+    pushed = ((prices < low) | (prices > high)).reshape(model.steps, -1).any(axis=1)
+    if pushed.any():
+        problem.record.note(
+            f"{NO_PRICE} at step {pushed.argmax()}, up to the end of the range of Prices. Widen "
+            "that, or give a terminal_cost: without one, nobody has a reason to save at the end."
+        )
 
 
 def _price_range(model: HorizonModel) -> tuple[Array, Array]:

@@ -17,8 +17,8 @@ class Systems:
     def __init__(self, start: Point) -> None:
         self._start, layers = start, start.passage.mdp.layers
         self._slopes = [Slopes(start, step) for step in range(len(layers))]
-        n = len(layers[0].cost)
-        self._is_large = n > _MOST_STATES or n**2 * len(layers) > _MOST_ENTRIES
+        n, width = layers[0].cost.shape
+        self._is_large = n > _MOST_STATES or n**2 * (len(layers) + width) > _MOST_ENTRIES
 
     def beginning(self) -> Point:
         return self._start

@@ -12,6 +12,11 @@ from mfg_env.definition.checks import Array, Matrix
 from mfg_env.definition.choices import Choice
 from mfg_env.definition.couplings import ByPrices
 
+#: With more states than this, it is worth a try whether a few moments do.
+_MANY_STATES = 30
+#: Features count as one if their correlation is within this of 1.
+_COLLINEAR = 1e-6
+
 
 class View(ABC):
     """Coordinates at one field and policy (S, A) of a step's model."""
@@ -108,6 +113,30 @@ class Means(View):
         return self._table
 
 
+class Moments(View):
+    """The means of each coordinate of the state and of its square, in a game that sees no more."""
+
+    def __init__(self, stage: Model, field: Array, policy: Array) -> None:
+        super().__init__(stage, field, policy)
+        apart = stage.nodes.points - self.law @ stage.nodes.points
+        features = np.hstack([apart, apart**2 - self.law @ apart**2])
+        spreads = np.sqrt(self.law @ features**2)
+        self._features = features / np.where(spreads > 0, spreads, np.inf)
+        self.sizes = 1.0 * (spreads > 0)
+        tilts = self.law[:, None] * self._features
+        #: The change of μ for a unit change of each coordinate alone.
+        self._tilts = tilts @ np.linalg.pinv(self._features.T @ tilts, rcond=_COLLINEAR)
+
+    def read(self, pairs: Array) -> Array:
+        return np.asarray(pairs.sum(axis=1) @ self._features)
+
+    def nudged(self, change: Array) -> Array:
+        return self.stage.field(_nudged_law(self.law, self._tilts @ change), Choice(self.policy))
+
+    def reader(self) -> Matrix:
+        return self._features.T.repeat(self.policy.shape[1], axis=1)
+
+
 class Nothing(View):
     """No coordinates, for prices that are held fixed."""
 
@@ -123,8 +152,10 @@ class Nothing(View):
 def views_for(stage: Model) -> list[type[View]]:
     """Those that may suit a step, from the cheapest to the last, which always does."""
     coupling = stage.rules.coupling
+    has_moments = stage.rules.states.located and stage.n_states > _MANY_STATES
+    of_states: list[type[View]] = [OwnState, Moments, States] if has_moments else [OwnState, States]
     if coupling.shape is None:
-        return [OwnState, States]
+        return of_states
     if len(coupling.shape) == 2:
-        return [OwnState, States, Pairs]
+        return [*of_states, Pairs]
     return [Nothing if isinstance(coupling, ByPrices) else Means]
