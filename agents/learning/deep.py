@@ -167,7 +167,6 @@ class Trainer:
         self.env.centre = self._paid
         if getattr(self.model, "replay_buffer", None):  # Its rewards belong to another μ.
             self.model.replay_buffer.reset()
-            self.model.learning_starts = self.model.num_timesteps + min(steps // 4, _MOST_WARM_UP)
         self.model.learn(steps // self._block * self._block, reset_num_timesteps=False)
 
     def settle(self, strategy: Strategy, states: Array, law: Measure) -> list[Array]:

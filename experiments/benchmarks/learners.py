@@ -84,6 +84,33 @@ def accuracy(
     return [Row(work, result, f"uniform: {baseline:.2g}", share, _SHARE, peak)]
 
 
+def without_grid(method: str, dimension: int) -> list[Row]:
+    """``tracking`` with particles, against the mean and the cost of its Riccati equation."""
+    from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+
+    game, eye = make_game("tracking", dimension=dimension), np.eye(dimension)
+    solution, peak, discount = agents.learn(game, method=method), peak_mb(), game.discount
+    drift, goal = (
+        0.8 * eye + 0.2 * np.eye(dimension, k=1),
+        np.pad([0.5, -0.25, 0.25], (0, dimension - 3)),
+    )
+    weights = solve_discrete_are(discount**0.5 * drift, discount**0.5 * eye, eye, eye)
+    inverse = np.linalg.inv(eye + discount * weights)
+    closed = inverse @ drift
+    pull = discount * inverse @ np.linalg.inv(eye - discount * closed.T)
+    mean = np.linalg.solve(eye - closed - pull / 2, pull @ goal)
+    spread, gain = solve_discrete_lyapunov(closed, 0.04 * eye), drift - closed
+    squares = np.sum((mean / 2 - goal) ** 2) + np.sum((mean - drift @ mean) ** 2)
+    cost = (squares + np.trace(spread + gain @ spread @ gain.T)) / (1 - discount)
+    miss = np.abs(solution.mean_field.mean() - mean).max()
+    result = (
+        f"cost {solution.cost:.3g}, exploitability at least {solution.exploitability:.2g}, "
+        f"mean off by {miss:.2g}, {duration(solution.seconds)}"
+    )
+    work = f"{method}, tracking, {dimension} dimensions"
+    return [Row(work, result, f"Riccati: {cost:.4g}", 100 * solution.cost / cost, _SHARE, peak)]
+
+
 def on_random_games(count: int, discount: float) -> list[Row]:
     shares = [_relative(game, agents.learn(game)) for game in random_games(count, 20, discount)]
     result = f"within 5% on {sum(share <= 5 for share in shares)} of {count}"

@@ -47,8 +47,6 @@ def _full() -> dict[str, list[Case]]:
         for method in ("two_timescale", "boltzmann_q")
         for game in (*_MALWARE, ("consumer_choice", 1.0), ("malware_binary", 0.8))
     ]
-    deep = [(method, *game) for method in ("dqn", "ppo") for game in _MALWARE]
-    deep += [(method, "linear_quadratic", None) for method in ("ppo", "sac")]  # type: ignore[misc]
     return {
         "success": [
             partial(solvers.success, count, states, discount, compared)
@@ -131,7 +129,7 @@ def _full() -> dict[str, list[Case]]:
         "held_out": [
             partial(learners.accuracy, None, name, None, 5, None) for name in learners.HELD_OUT
         ],
-        "deep": [partial(learners.accuracy, *case, 5, None) for case in deep],
+        "deep": [partial(learners.without_grid, method, 6) for method in ("ppo", "sac")],
     }
 
 

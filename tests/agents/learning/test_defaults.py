@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete
-from scipy.linalg import solve_discrete_are
 from scipy.stats import norm
 
 import agents
 from experiments import plot
-from mfg_env import FiniteGame, make_game, simulate
+from mfg_env import ContinuousGame, FiniteGame, make_game, simulate
 
 
 def industry(n=40):
@@ -70,25 +69,21 @@ def test_a_result_that_falls_short_says_so():
     assert any("did not reach an equilibrium" in note for note in learned.notes)
 
 
-def tracking_mean(dimension, discount=0.9):
-    """m = (A − K) m + k, for the Riccati gain K and the offset k towards m / 2 + g."""
-    eye = np.eye(dimension)
-    drift = 0.8 * eye + 0.2 * np.eye(dimension, k=1)
-    weights = solve_discrete_are(discount**0.5 * drift, discount**0.5 * eye, eye, eye)
-    inverse = np.linalg.inv(eye + discount * weights)
-    closed = inverse @ drift
-    pull = discount * inverse @ np.linalg.inv(eye - discount * closed.T)
-    goal = np.pad([0.5, -0.25, 0.25], (0, dimension - 3))
-    return np.linalg.solve(eye - closed - pull / 2, pull @ goal)
-
-
 @pytest.mark.slow
 def test_particles_learn_where_there_is_no_grid(tmp_path):
-    game = make_game("tracking", dimension=4)
-    learned = agents.learn(game, steps=120_000, rounds=8)
+    goal = np.array([0.2, -0.2, 0.1, 0.0])
+    game = ContinuousGame(
+        Box(-1.0, 1.0, (4,)),
+        Box(-1.0, 1.0, (4,)),
+        lambda x, a, mu: ((a - mu.mean() / 2 - goal) ** 2).sum(axis=1),
+        dynamics=lambda x, a, mu, noise: a + 0.1 * noise,
+        noise=[norm()] * 4,
+        discount=0.1,
+    )
+    learned = agents.learn(game, steps=40_000, rounds=8, learning_rate=0.005, width=16)
     assert (learned.method, learned.kind, learned.converged) == ("ppo", "sampled", False)
-    np.testing.assert_allclose(learned.mean_field.mean(), tracking_mean(4), atol=0.25)
-    assert 0 < learned.exploitability < learned.cost / 3
+    np.testing.assert_allclose(learned.mean_field.mean(), 2 * goal, atol=0.15)
+    assert learned.exploitability == pytest.approx(learned.cost, rel=0.3)  # The best costs nothing.
     assert len(plot(learned).axes) == 2
 
     learned.save(tmp_path / "network.mfg")

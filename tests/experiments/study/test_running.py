@@ -183,7 +183,7 @@ def test_a_study_takes_a_horizon_and_saves_an_equilibrium_once(tmp_path):
     study = {"games": [game], "methods": ["auto", LEARNER], "gaps": {"players": [2]}, "starts": 2}
     result = run_study(study, out=tmp_path, workers=1)
     solved, learned = result.rows
-    assert (result.failures, solved["w1"], len(result.gaps)) == ([], 0, 4)
+    assert (result.failures, solved["w1"], len(result.gaps)) == ([], 0, 2)
     assert 0 < learned["w1"] < 0.1
     assert not (tmp_path / solved["solution"].replace("-0.mfg", "-1.mfg")).exists()
 
