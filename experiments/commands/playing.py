@@ -107,6 +107,7 @@ def simulate(
             steps=steps,
             replications=replications,
             mean_field=used.mean_field,
+            initial=built.initial if built.horizon else None,
             seed=seed,
             progress=progress,
         )
@@ -191,7 +192,7 @@ def gap(
                 built,
                 used.policy,
                 n,
-                initial=used.mean_field,
+                initial=None if built.horizon else used.mean_field,
                 deviator=kind,
                 method="monte_carlo" if used.remembers and method == "auto" else method,
                 precision=precision,

@@ -54,7 +54,8 @@ def simulate(
             if the record of all e_t would pass 400 MB.
         mean_field: The μ to compare e_t with; by default that of the policy's solution.
             A ``Measure``, or weights (S,).
-        initial: The law that players are drawn from; by default μ, or else the game's own.
+        initial: The law that players are drawn from; by default μ, or else the game's own. With
+            a horizon, the policy's own μ does not count for that.
         seed: Of the random numbers; None for fresh ones.
         progress: Called with the steps done and ``steps``.
 
@@ -67,9 +68,10 @@ def simulate(
     profile, _ = profile_of(game, policy, checked_players(n_players))
     known = profile.mean_field if mean_field is None else mean_field
     target = None if known is None else timeline_of(game).law(known)
-    start = (
-        (target or game.initial).at(0) if initial is None else states.measure(initial, "initial")
+    usual = (
+        game.initial if game.horizon is not None and mean_field is None else target or game.initial
     )
+    start = usual.at(0) if initial is None else states.measure(initial, "initial")
     if game.horizon is not None and isinstance(steps, _DefaultSteps):
         steps = game.horizon
     if whole_number("steps", steps) > (game.horizon or steps):

@@ -71,6 +71,13 @@ def test_simulated_players_pay_the_exact_cost(kind):
     assert run.cost == pytest.approx(exact, abs=4 * run.cost_error)
 
 
+def test_players_start_from_the_games_law_and_not_from_the_policys():
+    sides = make_game("left_right")
+    policy, game = agents.solve(sides.with_horizon(2, [1, 0])).policy, sides.with_horizon(2, [0, 1])
+    assert simulate(game, policy, 9).empirical[0, 0].tolist() == [0, 1]
+    assert agents.induced_mean_field(game, policy)[0].tolist() == [0, 1]
+
+
 @pytest.mark.slow
 def test_idle_banks_can_save_what_riccati_says():
     game = make_game("systemic_risk", horizon=3)
