@@ -139,8 +139,8 @@ def openspiel(name: str) -> list[Row]:
     ]
 
 
-def _solved(seed: int, steps: int | None = None) -> tuple[bool, float]:
-    solution = agents.solve(with_a_horizon(seed, steps), strict=False, time_limit=_PATIENCE)
+def _solved(seed: int, steps: int | None = None, patience: float = _PATIENCE) -> tuple[bool, float]:
+    solution = agents.solve(with_a_horizon(seed, steps), strict=False, time_limit=patience)
     return solution.exploitability <= _SOLVED, solution.seconds
 
 
@@ -158,7 +158,16 @@ def random_games(count: int) -> list[Row]:
 def longer(seed: int, steps: int) -> list[Row]:
     """One random game at a horizon, and at ten times that."""
     _solved(seed, 2)
-    short, (solved, long) = _solved(seed, steps)[1], _solved(seed, 10 * steps)
+    short, (solved, long) = _solved(seed, steps)[1], _solved(seed, 10 * steps, 2 * _PATIENCE)
     result = f"{10 * steps} steps: {duration(long)}{'' if solved else ', NOT solved'}"
     against = f"{steps} steps: {duration(short)}"
-    return [Row(f"random game {seed}", result, against, long / short, LONGER, peak_mb())]
+    return [
+        Row(
+            f"random game {seed}",
+            result,
+            against,
+            long / short if solved else None,
+            LONGER,
+            peak_mb(),
+        )
+    ]

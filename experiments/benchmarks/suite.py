@@ -80,7 +80,7 @@ def _full() -> dict[str, list[Case]]:
         ],
         "horizons": [
             partial(horizons.random_games, 500),
-            *(partial(horizons.longer, seed, 30) for seed in range(4)),
+            *(partial(horizons.longer, seed, 10) for seed in range(4)),
         ],
         "scaling": [
             *(
