@@ -2,7 +2,9 @@ PYTHON ?= python3
 RESOLUTION ?= highest
 EXTRAS ?= deep,cluster
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+# Python compiles and caches only what is imported, which is a small part of torch.
+unexport PYTHONDONTWRITEBYTECODE
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 .PHONY: demo test quick docs unpinned format benchmark
@@ -14,7 +16,7 @@ demo: .venv/core.stamp
 test: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy --num-workers 2
 	$(BIN)/mkdocs build
 	$(PYTEST)
 

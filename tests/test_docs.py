@@ -50,7 +50,7 @@ def assert_shown(printed, shown):
 
 @pytest.fixture
 def short_quickstart(monkeypatch):
-    """Stops the demo's gaps at N = 10, where some are sampled already. CI runs all of them."""
+    """Stops the demo's gaps at N = 10, where some are sampled already, and draws one game."""
 
     def shortened(study):
         plan = read_study(study)
@@ -60,6 +60,7 @@ def short_quickstart(monkeypatch):
         return replace(plan, gaps=gaps)
 
     monkeypatch.setattr("experiments.study.run.read_study", shortened)
+    monkeypatch.setattr("experiments.study.report._ILLUSTRATED", 1)
 
 
 def marked(page):

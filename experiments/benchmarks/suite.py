@@ -156,7 +156,7 @@ def _quick() -> dict[str, list[Case]]:
         "bands": [partial(gaps.band, "malware_binary", 10)],
         "learning": [
             partial(learners.throughput, 100_000),
-            partial(learners.on_random_games, 2, 0.95),
+            partial(learners.on_random_games, 1, 0.95),
         ],
         "tuned": [partial(learners.accuracy, None, "contractive", None, 1, 10_000)],
         "held_out": [partial(learners.accuracy, None, "cournot", None, 1, 10_000)],

@@ -48,7 +48,8 @@ LAWS = {
     "Normal": stats.Normal(mu=1, sigma=0.5),
     "standard Normal": stats.Normal(),
     "Uniform": stats.Uniform(a=-1, b=4),
-    "Binomial": stats.Binomial(n=6, p=0.3),
+    # From scipy 1.16 on.
+    **({"Binomial": stats.Binomial(n=6, p=0.3)} if hasattr(stats, "Binomial") else {}),
     "transformed": 2 * stats.exp(stats.Normal(mu=0, sigma=0.3)) - 1,
     "truncated": stats.truncate(stats.Normal(), lb=-0.5, ub=2),
     "Mixture": stats.Mixture([stats.Normal(mu=-1), stats.Normal(mu=2)], weights=[0.3, 0.7]),

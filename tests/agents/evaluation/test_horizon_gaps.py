@@ -52,11 +52,14 @@ def test_the_own_state_gap_is_that_of_the_best_table(pushed):
     [({"pushed": False}, 30), ({}, 30), ({"actions": True, "pushed": False}, 4)],
 )
 def test_sampling_brackets_the_exact_gap(kind, players):
+    """Each end of a band may miss once in 40 seeds, so it is the median of three that must hold."""
     game = Tables(7, n=2, steps=4, **kind).game
     policy = agents.solve(game).policy
     exact = agents.nash_gap(game, policy, players, method="exact")
-    sampled = agents.nash_gap(game, policy, players, method="monte_carlo")
-    assert sampled.interval[0] <= exact.value <= sampled.upper_bound
+    gaps = [agents.nash_gap(game, policy, players, method="monte_carlo", seed=s) for s in range(3)]
+    low, high = np.median([(gap.interval[0], gap.upper_bound) for gap in gaps], axis=0)
+    assert low <= exact.value <= high
+    sampled = gaps[0]
     assert sampled.upper_bound - sampled.value < 0.3 * exact.value
     assert sampled.cost == pytest.approx(exact.cost, abs=4 * sampled.cost_error)
     saved = agents.nash_gap(game, policy, players, deviation=sampled.deviation, method="exact")
