@@ -178,6 +178,14 @@ def test_a_stopped_study_resumes(mfg, mfg_process, tmp_path, no_figures, how, st
     assert pd.read_csv("results/study/results.csv").cost.tolist() == pytest.approx([20 / 3] * 2)
 
 
+def test_a_link_in_place_of_the_lock_does_not_empty_its_target(mfg, tmp_path):
+    """Before 3.20.1, filelock would follow it."""
+    (notes := tmp_path / "notes.txt").write_text("kept")
+    (tmp_path / ".mfg-study.lock").symlink_to(notes)
+    ran = mfg("study contraction --out .")
+    assert (ran.status, ".mfg-study.lock" in ran.err, notes.read_text()) == (2, True, "kept")
+
+
 def test_a_study_takes_a_horizon_and_saves_an_equilibrium_once(tmp_path):
     game = {"game": "malware_binary", "parameters": {"horizon": 3}}
     study = {"games": [game], "methods": ["auto", LEARNER], "gaps": {"players": [2]}, "starts": 2}

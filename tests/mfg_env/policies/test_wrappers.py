@@ -224,7 +224,9 @@ RARER = {
 
 
 @pytest.mark.parametrize(("game", "build", "remembers"), RARER.values(), ids=RARER)
-def test_so_it_does_in_rarer_stacks(game, build, remembers):
+def test_so_it_does_in_rarer_stacks(game, build, remembers, request):
+    if request.node.name.endswith(("bins]", "menu]")) and not hasattr(w, "DiscretizeAction"):
+        pytest.skip("Gymnasium 1.2.0 has no wrappers that discretize.")
     env = build(game)
     assert_acts_as_in_training(game, model_of("PPO", env), env, remembers)
 
