@@ -82,7 +82,8 @@ class StagedKernel:
     def matrix(self) -> Matrix:
         n, width = self.layers[0].cost.shape
         moves = (layer.matrix() for layer in self.layers[:-1])
-        return sparse.block_diag([np.empty((0, n)), *moves, np.empty((n * width, 0))], "csr")
+        first, last = sparse.coo_array((0, n)), sparse.coo_array((n * width, 0))
+        return sparse.block_diag([first, *moves, last], "csr")
 
 
 @dataclass(frozen=True)

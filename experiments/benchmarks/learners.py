@@ -9,7 +9,6 @@ import gymnasium
 import numpy as np
 
 import agents
-from agents.evaluation.induced import NeverSettlesError
 from agents.evaluation.score import score
 from agents.models import build_model
 from agents.results.solution import table_of
@@ -46,7 +45,7 @@ def _uniform(game: Game, solution: agents.Solution) -> float:
     allowed = np.isfinite(mdp.cost)
     uniform = choice_of(allowed / allowed.sum(axis=1, keepdims=True), mdp.menu)
     baseline = score(model, *model.consistent(uniform, mu)).exploitability
-    with suppress(NeverSettlesError):
+    with suppress(ValueError):  # It may never settle, or settle where its actions are forbidden.
         baseline = max(baseline, agents.exploitability(game, model.strategy(uniform).policy))
     return baseline
 

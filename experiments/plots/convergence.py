@@ -39,7 +39,7 @@ def _axes(axes: Axes, learner: bool, longest: float) -> None:
     elif longest > 100:
         axes.set_xscale("log")
     else:
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.grid(alpha=0.25)
 
 

@@ -20,6 +20,8 @@ Series = dict[str, Rows]
 #: The most panels side by side.
 _COLUMNS = 3
 _BAND_ALPHA = 0.3
+#: A band that reaches further than this many times its value needs no magnifying, and is cut.
+_WIDEST_STRIP = 2
 #: The heights in inches of a panel, and of the strip below it that magnifies its band.
 _WITH_STRIP = (2.9, 1.5)
 
@@ -116,7 +118,8 @@ def _draw_strip(strip: Axes, axes: Axes, rows: Rows, colour: str) -> None:
     strip.sharex(axes)
     strip.yaxis.set_major_formatter(lambda share, _: f"{share:z.0%}".replace("-", "−"))
     strip.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-    strip.set_ylim(min(strip.get_ylim()[0], -0.06), max(strip.get_ylim()[1], 0.06))
+    bottom, top = strip.get_ylim()
+    strip.set_ylim(np.clip(bottom, -_WIDEST_STRIP, -0.06), np.clip(top, 0.06, _WIDEST_STRIP))
     axes.tick_params(labelbottom=False)
     strip.set_xlabel(axes.get_xlabel())
     axes.set_xlabel("")

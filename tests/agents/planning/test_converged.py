@@ -113,7 +113,8 @@ def test_a_grid_keeps_absorbing_ends():
 @pytest.mark.parametrize("discount", [0.9, 1.0])
 def test_many_types_each_have_a_gain_of_their_own(discount):
     rng, n = np.random.default_rng(0), 50
-    kernel = sparse.block_diag(list(rng.dirichlet(np.ones(3), (n, 6))), format="csr")
+    blocks = [sparse.coo_array(block) for block in rng.dirichlet(np.ones(3), (n, 6))]
+    kernel = sparse.block_diag(blocks, format="csr")
     fixed = rng.random((3 * n, 2))
     game = FiniteGame(3 * n, 2, lambda mu: fixed + 3 * n * mu[:, None], kernel, discount)
     weights = agents.solve(game, max_iter=40).mean_field.weights
