@@ -24,7 +24,9 @@ _MFGLIB_STEPS, _OPENSPIEL_STEPS = 300, 100
 #: Errors below this share of the uniform policy's are float32's rounding, and count as equal.
 _ROUNDING = 1e-6
 #: A random game is solved below this exploitability, and is given up after this many seconds.
-_SOLVED, _PATIENCE = 1e-8, 30
+_SOLVED, _PATIENCE = 1e-8, 120
+#: Those that are solved in this many seconds are also counted apart.
+_SOON = 30
 
 
 def plain_exploitability(environment: Any, policy: Array) -> float:
@@ -139,8 +141,8 @@ def openspiel(name: str) -> list[Row]:
     ]
 
 
-def _solved(seed: int, steps: int | None = None, patience: float = _PATIENCE) -> tuple[bool, float]:
-    solution = agents.solve(with_a_horizon(seed, steps), strict=False, time_limit=patience)
+def _solved(seed: int, steps: int | None = None) -> tuple[bool, float]:
+    solution = agents.solve(with_a_horizon(seed, steps), strict=False, time_limit=_PATIENCE)
     return solution.exploitability <= _SOLVED, solution.seconds
 
 
@@ -151,14 +153,15 @@ def random_games(count: int) -> list[Row]:
     for index, kind in enumerate(kinds):
         solved, times = zip(*outcomes[index :: len(kinds)], strict=True)
         result = f"{sum(solved)} of {len(solved)}, median {duration(median(times))}"
-        rows.append(Row(f"random, {kind}", result, "", None, "", peak_mb()))
+        soon = f"{np.sum(np.array(times) <= _SOON, where=solved)} within {_SOON} s"
+        rows.append(Row(f"random, {kind}", result, soon, None, "", peak_mb()))
     return rows
 
 
 def longer(seed: int, steps: int) -> list[Row]:
     """One random game at a horizon, and at ten times that."""
     _solved(seed, 2)
-    short, (solved, long) = _solved(seed, steps)[1], _solved(seed, 10 * steps, 2 * _PATIENCE)
+    short, (solved, long) = _solved(seed, steps)[1], _solved(seed, 10 * steps)
     result = f"{10 * steps} steps: {duration(long)}{'' if solved else ', NOT solved'}"
     against = f"{steps} steps: {duration(short)}"
     return [

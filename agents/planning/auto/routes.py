@@ -14,7 +14,7 @@ from agents.planning.auto.averages import by_averages
 from agents.planning.auto.averaging import averaging
 from agents.planning.auto.coarser import from_coarser_grid, has_long_grid
 from agents.planning.auto.horizon.curves import along_curves, while_it_falls
-from agents.planning.auto.horizon.damped import damped_newton
+from agents.planning.auto.horizon.damped import cautious_newton, damped_newton
 from agents.planning.auto.horizon.responses import accelerated_rounds, plain_rounds
 from agents.planning.auto.interior_point import interior_point
 from agents.planning.auto.markets import one_price, several_prices
@@ -119,6 +119,7 @@ def _for_a_horizon(problem: Problem) -> _Table:
         ("plain rounds", plain_rounds, has_curves and not problem.warm),
         ("falling curve", while_it_falls, has_curves and not problem.warm),
         ("damped Newton", damped_newton, has_curves),
+        ("cautious Newton", cautious_newton, has_curves),
         ("curves", along_curves, has_curves),
         ("accelerated rounds", accelerated_rounds, True),
     ]

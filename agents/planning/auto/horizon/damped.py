@@ -11,16 +11,19 @@ The smoothing t follows the error too. As in differential dynamic programming, t
 feeds back how far the flow strays from its linear prediction.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.ndimage import grey_dilation
 
 from agents.models.base import pure_choice
+from agents.models.horizon import HorizonModel
 from agents.planning.auto.homotopy import FORBIDDEN, LEAST_SMOOTHING
 from agents.planning.auto.horizon.equations import Demand, Family, Feedback, Point
+from agents.planning.auto.horizon.reins import Rein, TrustRegions, each_state_alone
 from agents.planning.auto.horizon.systems import Systems
+from agents.planning.auto.path_following import random_prior
 from agents.planning.problem import Problem
 from agents.results.record import Iterate
 from mfg_env.definition.checks import Array
@@ -33,12 +36,18 @@ class _Phase(NamedTuple):
     factor: float
     power: float
     smoothing: float
+    #: Most games take 15 to 40.
+    iterations: int = 120
+    #: The share of the damping that is kept from one iteration to the next.
+    memory: float = 0.7
 
 
 #: Iterations that go round in circles under one damping mostly end under another.
 _PHASES = (_Phase(1, 1, 0.1), _Phase(3, 0, 0.1), _Phase(1, 1, 1.0), _Phase(2, 0.5, 0.01))
-#: The iterations of a phase. Most games take 15 to 40.
-_ITERATIONS = 120
+#: Short moves take more iterations, and need no lasting damping to steady them.
+_CAUTIOUS = _Phase(1, 1, 0.1, iterations=250, memory=0.3)
+#: The least radius of the trust regions, for each cautious start.
+_LEAST_RADII = (0.05, 0.15, 0.1, 0.05, 0.15, 0.02, 0.1)
 #: t at a cold start and at a warm one, and its most after that.
 _COLD, _WARM, _MOST_SMOOTHING = 0.3, 1e-4, 0.05
 #: The most that one iteration divides t by, and multiplies it by.
@@ -47,10 +56,8 @@ _FALL, _RISE = 30, 2
 _LEAST_WEIGHT = 0.05
 #: An error counts half as much a step away, up to this many steps.
 _REACH = 12
-#: The damping keeps this share from one iteration to the next, unless all errors are below that.
-_MEMORY, _SMALL_ERROR = 0.7, 1e-3
-#: The most that a probability changes in one iteration.
-_LARGEST_CHANGE = 0.5
+#: Once all errors are below this, the damping's memory fades with them.
+_SMALL_ERROR = 1e-3
 #: Below this t, every policy is checked, also without its smoothing.
 _NEAR = 1e-5
 
@@ -58,34 +65,48 @@ _NEAR = 1e-5
 def damped_newton(problem: Problem, temperature: float = 0.0) -> Iterator[Iterate]:
     """The iterates, from the start that was given or from the uniform policy."""
     family = Family.uniform(problem.model, temperature)
-    model = family.model
-    point = _warm(family, problem) if problem.warm else Point(family, family.beginning().y, _COLD)
+    point = _warm(family, problem) if problem.warm else _cold(family)
+    return _iterated(point, _PHASES, each_state_alone)
+
+
+def cautious_newton(problem: Problem) -> Iterator[Iterate]:
+    """Fresh starts from random priors, in trust regions, for iterates that go on swinging."""
+    model = cast(HorizonModel, problem.model)
+    for attempt, radius in enumerate(_LEAST_RADII):
+        family = Family(model, random_prior(model, np.random.default_rng(attempt)))
+        yield from _iterated(_cold(family), [_CAUTIOUS], TrustRegions(radius))
+
+
+def _iterated(point: Point, phases: Sequence[_Phase], rein: Rein) -> Iterator[Iterate]:
+    model = point.family.model
     systems, level = Systems(point), np.zeros(model.steps + 1)
-    for phase in _PHASES:
-        for _ in range(_ITERATIONS):
+    for phase in phases:
+        for _ in range(phase.iterations):
             errors = point.errors()
             level = np.maximum(
-                _spread(errors), _MEMORY * level * min(errors.max() / _SMALL_ERROR, 1)
+                _spread(errors), phase.memory * level * min(errors.max() / _SMALL_ERROR, 1)
             )
             damping = phase.factor * level.repeat(len(model.own_nodes))[:, None]
             point.damp(damping / (point.policy + _LEAST_WEIGHT) ** phase.power)
             smoothing = _next_smoothing(point.smoothing, phase.smoothing * errors)
             demand = point.residual().plus(point.drift(), smoothing / point.smoothing - 1)
-            point = _stepped(point, demand, systems.linearised(point).feedback(demand), smoothing)
+            feedback = systems.linearised(point).feedback(demand)
+            point = _stepped(point, demand, feedback, smoothing, rein)
             yield Iterate(point.passage.choice, point.mu, check=smoothing < _NEAR or None)
             if smoothing < _NEAR:
                 yield Iterate(point.sharpened(point.y), point.mu, check=True)
 
 
-def _stepped(point: Point, demand: Demand, feedback: Feedback, smoothing: float) -> Point:
+def _stepped(
+    point: Point, demand: Demand, feedback: Feedback, smoothing: float, rein: Rein
+) -> Point:
     """The next point, from a forward pass in which each step sees the law that it really gets."""
     family, model, y = point.family, point.family.model, point.y.copy()
     n = len(model.own_nodes)
 
     def moved(step: int, law: Array) -> Choice:
         rows, (policy, ahead) = slice(step * n, (step + 1) * n), feedback(step, law)
-        largest = np.abs(policy).max(axis=1, keepdims=True).clip(_LARGEST_CHANGE)
-        dy = _LARGEST_CHANGE / largest * point.dy(demand, policy, ahead, rows)
+        dy = rein(step, policy) * point.dy(demand, policy, ahead, rows)
         y[rows] = point.y[rows] + np.nan_to_num(dy, posinf=0, neginf=0)
         return family.choice(y[rows], smoothing, rows)
 
@@ -94,6 +115,10 @@ def _stepped(point: Point, demand: Demand, feedback: Feedback, smoothing: float)
     )
     moved(model.steps, passage.fields[-1])
     return Point(family, y, smoothing, passage)
+
+
+def _cold(family: Family) -> Point:
+    return Point(family, family.beginning().y, _COLD)
 
 
 def _warm(family: Family, problem: Problem) -> Point:
