@@ -47,6 +47,7 @@ def test_the_own_state_gap_is_that_of_the_best_table(pushed):
     assert gap.kind == "exact" or pushed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "players"),
     [({"pushed": False}, 30), ({}, 30), ({"actions": True, "pushed": False}, 4)],
