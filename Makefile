@@ -16,7 +16,7 @@ demo: .venv/core.stamp
 test: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy --num-workers 2
+	$(BIN)/mypy
 	$(BIN)/mkdocs build
 	$(PYTEST)
 
