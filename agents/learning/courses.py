@@ -12,7 +12,7 @@ from agents.evaluation.sampled_score import sampled_score
 from agents.evaluation.score import Score, confirmed, score
 from agents.evaluation.tolerance import shortfall
 from agents.learning.cyclic import CyclicSimulator
-from agents.learning.meter import Meter
+from agents.learning.meter import Meter, simulator_states
 from agents.learning.sampler import Sampler
 from agents.learning.simulator import GameSimulator, Simulator
 from agents.models import build_model
@@ -22,7 +22,6 @@ from agents.results.solution import Solution, Step
 from mfg_env.definition.checks import Array
 from mfg_env.definition.game import Game, rules_of
 from mfg_env.definition.grids import GridSize
-from mfg_env.definition.state_spaces import states_of
 from mfg_env.policies.strategy import Strategy
 
 #: The default nodes of a learned policy's table in one dimension.
@@ -86,8 +85,7 @@ class OnNodes(Course):
         on_step: OnStep,
     ) -> None:
         super().__init__(game)
-        states = rules_of(game).states if isinstance(game, Game) else states_of(game.state_space)
-        nodes = states.nodes(grid, _ON_A_LINE)
+        nodes = simulator_states(game).nodes(grid, _ON_A_LINE)
         self._model = model = build_model(game, nodes) if isinstance(game, Game) else None
         self._shares = shares_of(model, model.initial()) if model else Shares(np.zeros(len(nodes)))
         strata = self._shares

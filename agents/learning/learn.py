@@ -14,7 +14,7 @@ from agents.learning.boltzmann_q import BoltzmannQ, boltzmann_q
 from agents.learning.courses import Course, OnNodes, WithParticles
 from agents.learning.deep import Deep, deep
 from agents.learning.fitted_q import FittedQ, fitted_q
-from agents.learning.meter import Meter, checked_simulator, simulator_kind
+from agents.learning.meter import Meter, checked_simulator, simulator_kind, simulator_states
 from agents.learning.particles import with_particles
 from agents.learning.q_learning import QLearning, q_learning
 from agents.learning.settings import Settings
@@ -30,10 +30,8 @@ from mfg_env.definition.checks import (
     real_number,
     whole_number,
 )
-from mfg_env.definition.game import Game, rules_of
+from mfg_env.definition.game import Game
 from mfg_env.definition.grids import GridSize
-from mfg_env.definition.state_spaces import states_of
-from mfg_env.definition.states import States
 from mfg_env.definition.support import (
     ANY_GAME,
     DISCRETE_ACTIONS,
@@ -85,15 +83,11 @@ LEARNERS = {
 SUPPORTS = {name: learner.support for name, learner in LEARNERS.items()}
 
 
-def _states(game: Game | Simulator) -> States:
-    return rules_of(game).states if isinstance(game, Game) else states_of(game.state_space)
-
-
 def default_learner(game: Game | Simulator) -> str:
     """The method that fits a game, or a checked simulator, best."""
     if not FINITE_GAME.lacks(simulator_kind(game)):
         return "q_learning"
-    return "fitted_q" if _states(game).has_nodes else "ppo"
+    return "fitted_q" if simulator_states(game).has_nodes else "ppo"
 
 
 def checked_options(
@@ -156,7 +150,7 @@ def learn(
         record.note(f"No method was given, so {name} was picked: q_learning needs a finite game.")
     rng = np.random.default_rng(checked_seed(seed))
     on_step = None if progress is None else lambda used: progress(used, budget)
-    if grid is not None or _states(game).has_nodes:
+    if grid is not None or simulator_states(game).has_nodes:
         course: Course = OnNodes(game, grid, budget, rng, on_step)
         run = LEARNERS[name].iterates(course.meter, settings)
     else:

@@ -13,6 +13,7 @@ from mfg_env.definition.labelled import ordered_array
 from mfg_env.definition.measures import Measure, with_aggregate
 from mfg_env.definition.spaces import check_space
 from mfg_env.definition.state_spaces import states_of
+from mfg_env.definition.states import States
 from mfg_env.definition.support import Kind, kind_from, kind_of
 from mfg_env.definition.time import time_with
 
@@ -33,6 +34,13 @@ def checked_simulator(simulator: object) -> None:
     for name in needed[:2]:
         check_space(name, getattr(simulator, name))
     checked_discount(getattr(simulator, needed[2]))
+
+
+def simulator_states(simulator: Simulator | Game) -> States:
+    """Those of a checked simulator, or of a game."""
+    if isinstance(simulator, Game):
+        return rules_of(simulator).states
+    return states_of(simulator.state_space)
 
 
 def simulator_kind(simulator: Simulator | Game) -> Kind:

@@ -17,6 +17,7 @@ from experiments.benchmarks.solvers import random_games
 from mfg_env import Game, make_game
 from mfg_env.definition.choices import choice_of
 from mfg_env.definition.game import rules_of
+from mfg_env.definition.measures import total_variation
 
 _SHARE = "% of it"
 #: The games that the defaults were tuned on, and the others of up to 1,000 states or nodes a step.
@@ -55,7 +56,7 @@ def _distance(game: Game, solution: agents.Solution, equilibrium: agents.Solutio
     first, second = solution.mean_field, equilibrium.mean_field
     if rules_of(game).states.located:
         return game.distance(first, second) / float(np.linalg.norm(np.ptp(first.points, axis=0)))
-    return float(np.abs(first.weights - second.weights).sum(axis=-1).max() / 2)
+    return max(map(total_variation, np.atleast_2d(first.weights), np.atleast_2d(second.weights)))
 
 
 def _relative(game: Game, solution: agents.Solution) -> float:

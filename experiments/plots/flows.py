@@ -29,11 +29,8 @@ _TAIL = 1e-4
 
 def at_step(solution: Solution, states: States, step: int) -> Solution:
     """The law and the policy of one step, as if they were stationary."""
-    whole, nodes, law = (
-        table_of(solution),
-        table_of(solution).own_nodes,
-        solution.mean_field.at(step),
-    )
+    whole = table_of(solution)
+    nodes, law = whole.own_nodes, solution.mean_field.at(step)
     choice = on_the_clock(whole, Clock(step)).on(nodes)
     policy = TableStrategy(states, whole.actions, nodes, choice, law).policy
     return replace(solution, policy=policy, mean_field=law)
