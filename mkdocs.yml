@@ -38,6 +38,7 @@ nav:
       - choices.md
       - interactions.md
       - horizons.md
+      - transitions.md
       - other-libraries.md
       - catalogue.md
   - Equilibria:

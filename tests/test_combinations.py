@@ -175,6 +175,16 @@ def test_a_solution_is_a_start_and_the_search_finds_it(case):
     assert found
 
 
+@every_value
+def test_a_steady_state_s_value_ends_a_path_that_stays_there(case):
+    if case.horizon:
+        case = replace(case, time="discounted")
+    rest = solved(case)
+    path = agents.solve(case.game.with_horizon(3, rest.mean_field, rest.value))
+    assert path.mean_field[-1] == pytest.approx(rest.mean_field.weights, abs=1e-6)
+    assert path.cost == pytest.approx(rest.cost * (3 if case.discount == 1 else 1), abs=1e-6)
+
+
 # Environments
 
 

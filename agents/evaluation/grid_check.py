@@ -29,8 +29,9 @@ from agents.models.gridding.placement import NEGLIGIBLE_MOMENT
 from agents.models.staged_model import StagedModel
 from agents.numerics.deadline import check_time
 from mfg_env.basics.checks import Array
-from mfg_env.definition.game.base import starts_uniform
+from mfg_env.definition.game.base import graph_of, starts_uniform
 from mfg_env.definition.spaces.interpolation import PolicyInterpolant
+from mfg_env.definition.spaces.measures import total_variation
 
 #: A relative error above this gives a warning.
 WARNED = 0.01
@@ -50,6 +51,8 @@ _STANDARD_ERRORS = 4
 _CHECKED_STEPS = 10
 #: In a game without noise, players gather in a point if the grid makes this share of a variance.
 _MADE_BY_THE_GRID = 0.9
+#: Two laws within this total variation of each other make the same demands on a grid.
+_NEAR_LAW = 0.2
 #: Jumps of the policy matter if this share of the players is next to one.
 _VISITED = 1e-4
 
@@ -78,8 +81,8 @@ class Discrepancy(NamedTuple):
 
 
 def _largest(figures: list[Discrepancy]) -> Discrepancy:
-    """The figure with the largest significant error, or else with the largest estimated one."""
-    return max(figures, key=lambda figure: (figure.certain, figure.share))
+    """The figure with the largest estimated error, among those that are warned of if any is."""
+    return max(figures, key=lambda figure: (figure.certain > WARNED, figure.share))
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,8 @@ class GridCheck:
 
     @property
     def worst(self) -> Discrepancy:
-        return _largest(self.figures)
+        """The figure with the largest significant error."""
+        return max(self.figures, key=lambda figure: (figure.certain, figure.share))
 
     @property
     def text(self) -> str:
@@ -124,6 +128,15 @@ class GridCheck:
 def has_grid_check(model: Model) -> bool:
     """Whether the model has continuous states, so that its grid can cause an error."""
     return not model.rules.states.is_finite
+
+
+def stays_near_steady_state(model: Model, scored: Score) -> bool:
+    """Whether a transition path has the grid of its steady state, and laws much like that one's."""
+    value = graph_of(model.game).terminal_value
+    if value is None or value.nodes != model.stage_nodes:
+        return False
+    laws = len(model.stages) * scored.mu.reshape(len(model.stages), -1)
+    return max(total_variation(law, value.mean_field.weights) for law in laws) < _NEAR_LAW
 
 
 def grid_check(model: Model, scored: Score) -> GridCheck:

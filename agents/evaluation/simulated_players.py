@@ -86,7 +86,8 @@ class SimulatedPlayers:
         smooth = self._grid.smooth_rows(self._sharp_actions, states)
         borders_jump = self._interpolant.borders_jump[:, None].astype(float)
         is_near_jump = self._grid.smooth_rows(borders_jump, states) > 0
-        return self._rules.actions.from_mean(np.where(is_near_jump, choice.likeliest(), smooth))
+        as_given = is_near_jump | (choice.likeliest() == 0)  # A 0 may spare a fee.
+        return self._rules.actions.from_mean(np.where(as_given, choice.likeliest(), smooth))
 
     def _options(self, states: Array, choice: ActionDistribution) -> tuple[Array, Array, Array]:
         """The player's index, the action and its probability, for each action that may be taken."""

@@ -3,7 +3,9 @@
 ``complementarity`` smooths the condition that only optimal actions are played, with a homotopy
 parameter ε that is ``smoothing`` in the code. ``stage_derivative`` differentiates one stage's Q and
 outflow in the mean field, and ``policy_derivative`` differentiates the policy and the values in Q.
-Games with and without a horizon share these three.
+Games with and without a horizon share these three. For a Box of actions, ``action_derivative``
+takes the place of ``policy_derivative``. ``sequence_space`` builds on it the Jacobian of a
+transition path around its steady state.
 
 For a stationary game, ``stationary_system`` has the equations, ``stationary_jacobians`` their
 derivative in μ, and ``schur`` solves the linear system of a Newton step.

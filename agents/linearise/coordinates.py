@@ -111,7 +111,7 @@ class DeclaredAverages(Coordinates):
     def __init__(self, model: Model, field: Array, policy: Array) -> None:
         super().__init__(model, field, policy)
         states = model.nodes.states.repeat(policy.shape[1], axis=0)
-        actions = ActionDistribution(policy).options().ravel()
+        actions = np.concatenate(model.lattice(field))
         self._table = model.rules.coupling.statistics(states, actions, model.measure(field)).T
         self._means = self.read(self.pairs)
         self.sizes = np.abs(self._table) @ self.pairs.ravel()

@@ -1,7 +1,7 @@
 """A continuous game in which each node offers finitely many actions, which makes it finite."""
 
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from agents.models.gridding.kernels import GridKernel
 from agents.numerics.chains import Chain
 from agents.numerics.mdp import MDP, MatrixKernel, Optimum
 from mfg_env.basics.checks import Array
-from mfg_env.definition.game.base import rules_of
+from mfg_env.definition.game.base import Game, rules_of
 from mfg_env.definition.game.continuous import ContinuousGame
 from mfg_env.definition.spaces.action_distributions import ActionDistribution, distribution_of
 from mfg_env.definition.spaces.grids import GridSize
@@ -40,11 +40,16 @@ class ActionGridModel(ContinuousModel):
         self._refuted = False
 
     @classmethod
-    def of_discrete_actions(cls, game: ContinuousGame, grid: GridSize) -> Self:
-        """The model of a game with Discrete actions."""
+    def of_discrete_actions(
+        cls, game: ContinuousGame, grid: GridSize, like: GridKernel | None = None
+    ) -> Self:
+        """The model of a game with Discrete actions. It shares the kernel ``like`` if it can."""
         count = rules_of(game).actions.size
-        grid_kernel = grid_kernel_of(game, grid, cls.resolution, stored=count)
+        grid_kernel = grid_kernel_of(game, grid, cls.resolution, stored=count, like=like)
         return cls(game, grid_kernel, np.tile(np.arange(count), (len(grid_kernel.nodes), 1)))
+
+    def for_stage(self, game: Game) -> Self:
+        return self.of_discrete_actions(cast(ContinuousGame, game), self.own_grid, self.grid_kernel)
 
     @cached_property
     def _generic_moves(self) -> Array:

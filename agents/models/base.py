@@ -66,6 +66,15 @@ class Model(ABC):
         """The nodes of the game's own states, which ``nodes`` repeats for each stage."""
         return self.nodes
 
+    @property
+    def own_grid(self) -> Nodes | None:
+        """``stage_nodes`` if they are a grid, as the argument ``grid`` of another model."""
+        return self.stage_nodes if self.stage_nodes.shape else None
+
+    def for_stage(self, game: Game) -> "Model":
+        """The model of this kind, on these nodes, of a ``game`` with the rules of another stage."""
+        return type(self)(game, self.nodes)
+
     @abstractmethod
     def mdp(self, mu: Array, action_set: Array | None = None) -> MDP:
         """The MDP that one player faces at μ.
@@ -107,11 +116,11 @@ class Model(ABC):
             return np.zeros(0)
         prices = self.aggregate(field)
         mean_excess = market.mean_excess(self.nodes.states, self.law(field), choice, prices)[0]
-        excess = mean_excess / self._usual_excess
+        excess = mean_excess / self.usual_excess
         return np.asarray(excess * (market.low < market.high))
 
     @cached_property
-    def _usual_excess(self) -> Array:
+    def usual_excess(self) -> Array:
         """The mean absolute excess demand (k,) under ``neutral_policy``, or 1 where that is 0."""
         market = self.rules.coupling.market
         choice = self.permitted(self.neutral_policy(), self.generic_law)
@@ -151,16 +160,28 @@ class Model(ABC):
         """The MDP at μ, among whose actions is the minimiser of cost + β · E[values]."""
         return self.mdp(mu)
 
-    def mdp_with_minimiser(
-        self, mu: Array, values: Array, start: ActionDistribution | None, everywhere: bool
-    ) -> MDP:
+    def mdp_with_minimiser(self, mu: Array, values: Array, start: ActionDistribution | None) -> MDP:
         """The MDP at μ, with the actions of ``start`` and the minimiser of cost + β · E[values].
 
-        With a Box of actions, the minimiser is the last column. It is searched near the likeliest
-        action of ``start``, and over the whole Box too if ``everywhere``. With finitely many
-        actions, this is ``mdp``.
+        With a Box of actions, the minimiser is the last column. With finitely many, this is
+        ``mdp``.
         """
         return self.mdp(mu)
+
+    def backward_step(
+        self, mu: Array, values: Array, near: ActionDistribution | None, hasty: bool
+    ) -> tuple[ActionDistribution, Array]:
+        """The pure policy that minimises cost + β · E[values] at μ, and those minima (S,).
+
+        A Box action may be sought only next to that of ``near``, and only roughly if ``hasty``.
+        """
+        mdp = self.mdp(mu)
+        q = mdp.q(values)
+        return ActionDistribution(mdp.table(q.argmin(axis=1))), q.min(axis=1)
+
+    def moved(self, mu: Array, law: Array, choice: ActionDistribution) -> Array:
+        """The law one step after ``law``, at the field μ, under a pure policy that μ allows."""
+        return self.mdp(mu).pushed(law[:, None] * choice.weights)
 
     def optimum(self, mu: Array, start: ActionDistribution | None = None) -> Optimum:
         """The best response to μ over all actions, searched from the policy ``start``.
@@ -262,6 +283,20 @@ class Model(ABC):
         return "exact"
 
     @property
+    def has_finite_actions(self) -> bool:
+        """Whether the MDP's columns are all the actions there are, so that no search is needed."""
+        return True
+
+    def on_action_grid(self, action_set: Array) -> "Model":
+        """The model in which each node offers only its Box actions in ``action_set`` (S, k, m)."""
+        raise TypeError("Only a Box of actions can be restricted to some of its points.")
+
+    @property
+    def has_discrete_choice(self) -> bool:
+        """Whether Box actions have several branches, or Q was seen to jump in such an action."""
+        return False
+
+    @property
     def nonconvexity_by_stage(self) -> list[Nonconvexity]:
         """What the last search for Box actions saw of Q at each stage; empty without a search."""
         return []
@@ -289,7 +324,7 @@ class Model(ABC):
         return []
 
     @cached_property
-    def _roughness(self) -> tuple[float, float]:
+    def roughness(self) -> tuple[float, float]:
         """The machine epsilons that the costs and the kernel show when μ is perturbed."""
         if self.n_states * self.n_actions > _PROBED_PAIRS:
             return DOUBLE, DOUBLE
@@ -298,12 +333,12 @@ class Model(ABC):
     @property
     def cost_precision(self) -> float:
         """The relative rounding error of the costs that the game's callback returns."""
-        return max(self._roughness[0], self.rules.precision["cost"])
+        return max(self.roughness[0], self.rules.precision["cost"])
 
     @property
     def precision(self) -> float:
         """The larger of the relative rounding errors of the costs and of the transitions."""
-        return max(self.cost_precision, self._roughness[1], self.rules.precision["transition"])
+        return max(self.cost_precision, self.roughness[1], self.rules.precision["transition"])
 
     @property
     def gains_from_threads(self) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 from agents.numerics.ellipsoids import Objective
 from agents.numerics.global_search import lattice, lattice_search, sample_search
 from agents.numerics.minimise import NoiseLevel, local_minimisers
+from agents.numerics.newton_1d import Minima
 from mfg_env.basics.checks import Array
 from mfg_env.definition.rules.base import FrozenRules
 from mfg_env.definition.spaces.actions import BoxActions
@@ -86,50 +87,62 @@ class BestActionSearch:
 
         return BestActionSearch(self.frozen, self.states[index], q, self.noise_level)
 
-    def nearby(self, near: Array, hasty: bool = False) -> Array:
-        """The local minimisers (n, m) next to the actions ``near``, each on its own branch."""
-        bounds = self.frozen.bounds(self.states, near)
+    def nearby(self, near: Array, hasty: bool = False) -> Minima:
+        """The local minima of Q next to the actions ``near`` (n, m), each on its own branch."""
+        return self._nearby(self.frozen.bounds(self.states, near), near, hasty)
+
+    def _nearby(self, bounds: Bounds, near: Array, hasty: bool) -> Minima:
+        """``nearby`` within bounds that are known."""
         free = self._box.continuous
         if not len(free):
-            return np.array(bounds.low)
+            return self._evaluated(np.array(bounds.low))
         start = bounds.shares(near)[:, free]
         objective = self._on_unit_cube(bounds, free)
-        return _at(bounds, free, local_minimisers(objective, start, self.noise_level, hasty))
+        points, values = local_minimisers(objective, start, self.noise_level, hasty)
+        return Minima(_at(bounds, free, points), values)
 
     def everywhere(
-        self, near: Array | None, affordable: int, checked: bool
-    ) -> tuple[Array, Nonconvexity]:
-        """The best actions (n, m) over all branches, and what the search saw of Q.
+        self, near: Array | None, affordable: int, checked: bool, hasty: bool = False
+    ) -> tuple[Minima, Nonconvexity]:
+        """The best actions over all branches with their Q, and what the search saw of Q.
 
         The lattice has about ``affordable`` points. ``near`` holds further actions to start from.
         If the search is ``checked``, a second one follows wherever Q has jumps or several wells.
         """
         nonconvexity = Nonconvexity.none_seen(len(self.states))
-        candidates = [] if near is None else [self.nearby(near)]
+        by_branch = self.frozen.branch_bounds(self.states)
+        local = None
+        if near is not None:
+            own = by_branch[0] if len(by_branch) == 1 else self.frozen.bounds(self.states, near)
+            local = self._nearby(own, near, hasty)
+        candidates = [] if local is None else [local]
         faces = []
-        for bounds in self.frozen.branch_bounds(self.states):
+        for bounds in by_branch:
             free = self._box.continuous
-            best = self._from_lattice(bounds, free, affordable, nonconvexity)
+            best = self._from_lattice(bounds, free, affordable, nonconvexity, local, hasty)
             candidates.append(best)
             faces.append((bounds, free))
             for pinned in _subsets(free):
-                at_zero, jumps = self._at_zero(bounds, best, pinned)
+                at_zero, jumps = self._at_zero(bounds, best.points, pinned)
                 candidates.append(at_zero)
                 nonconvexity.has_jumps[jumps] = True
                 if jumps.any() and len(pinned) < len(free):
-                    face = _pinned(bounds, pinned, at_zero), np.setdiff1d(free, pinned)
-                    candidates.append(self._from_lattice(*face, affordable, nonconvexity))
+                    face = _pinned(bounds, pinned, at_zero.points), np.setdiff1d(free, pinned)
+                    on_face = self._from_lattice(*face, affordable, nonconvexity, None, hasty)
+                    candidates.append(on_face)
                     faces.append(face)
         if near is not None:
-            candidates.append(self.frozen.substituted(self.states, near))
-        best, least = self._lowest(candidates)
+            candidates.append(self._evaluated(self.frozen.substituted(self.states, near)))
+        best = self._lowest(candidates)
         doubtful = np.flatnonzero(nonconvexity.is_irregular)
         if checked and len(doubtful):
             search = self.of(doubtful)
+            first = Minima(best.points[doubtful], best.values[doubtful])
             sampled = [search._from_sample(bounds.of(doubtful), free) for bounds, free in faces]
-            best[doubtful], lower = search._lowest([best[doubtful], *sampled])
-            margin = self.noise_level.margin(lower)
-            nonconvexity.was_corrected[doubtful] = lower < least[doubtful] - margin
+            second = search._lowest([first, *sampled])
+            margin = self.noise_level.margin(second.values)
+            nonconvexity.was_corrected[doubtful] = second.values < first.values - margin
+            best.points[doubtful], best.values[doubtful] = second
         return best, nonconvexity
 
     def _on_unit_cube(self, bounds: Bounds, free: Array) -> Objective:
@@ -139,27 +152,41 @@ class BestActionSearch:
         )
 
     def _from_lattice(
-        self, bounds: Bounds, free: Array, affordable: int, nonconvexity: Nonconvexity
-    ) -> Array:
-        """The best actions within ``bounds`` by the lattice search. It marks ``nonconvexity``."""
+        self,
+        bounds: Bounds,
+        free: Array,
+        affordable: int,
+        nonconvexity: Nonconvexity,
+        local: Minima | None,
+        hasty: bool,
+    ) -> Minima:
+        """The best actions within ``bounds`` by the lattice search. It marks ``nonconvexity``.
+
+        ``local`` has local minima that are known already, of which some may lie on other branches.
+        """
         if not len(free):
-            return np.array(bounds.low)
+            return self._evaluated(np.array(bounds.low))
+        known = None
+        if local is not None:
+            is_inside = (local.points == local.points.clip(*bounds)).all(axis=1)
+            shares = bounds.shares(local.points)[:, free]
+            known = Minima(shares, np.where(is_inside, local.values, np.inf))
         objective = self._on_unit_cube(bounds, free)
         points = lattice(len(free), affordable)
-        survey = lattice_search(objective, len(self.states), points, self.noise_level)
+        survey = lattice_search(objective, len(self.states), points, self.noise_level, known, hasty)
         nonconvexity.has_wells[survey.has_wells] = True
         nonconvexity.has_jumps[survey.has_jumps] = True
-        return _at(bounds, free, survey.points)
+        return Minima(_at(bounds, free, survey.points), survey.values)
 
-    def _from_sample(self, bounds: Bounds, free: Array) -> Array:
+    def _from_sample(self, bounds: Bounds, free: Array) -> Minima:
         """The best actions within ``bounds`` by the second search."""
         if not len(free):
-            return np.array(bounds.low)
+            return self._evaluated(np.array(bounds.low))
         objective = self._on_unit_cube(bounds, free)
-        points = sample_search(objective, len(self.states), len(free), self.noise_level)
-        return _at(bounds, free, points)
+        points, values = sample_search(objective, len(self.states), len(free), self.noise_level)
+        return Minima(_at(bounds, free, points), values)
 
-    def _at_zero(self, bounds: Bounds, best: Array, pinned: Array) -> tuple[Array, Array]:
+    def _at_zero(self, bounds: Bounds, best: Array, pinned: Array) -> tuple[Minima, Array]:
         """``best`` with the coordinates ``pinned`` as near 0 as is allowed, and a mask of jumps.
 
         The mask (n,) holds the states in which Q is clearly higher right beside that action.
@@ -172,19 +199,26 @@ class BestActionSearch:
         beside = at_zero.copy()
         beside[:, pinned] += _BESIDE_ZERO * (farther_bound - at_zero)[:, pinned]
         there, next_to_it = self._q_of([at_zero, beside.clip(*bounds)]).T
-        return at_zero, next_to_it > there + self.noise_level.margin(there)
+        return Minima(at_zero, there), next_to_it > there + self.noise_level.margin(there)
 
     def _q_of(self, candidates: list[Array]) -> Array:
         """Q (n, k) of k candidates, each with an action (n, m) for every state."""
         return self.q(np.arange(len(self.states)), np.stack(candidates, axis=1))
 
-    def _lowest(self, candidates: list[Array]) -> tuple[Array, Array]:
-        """Each state's first candidate that is best up to rounding (n, m), and its Q (n,)."""
-        q = self._q_of(candidates)
-        least = q.min(axis=1, keepdims=True)
-        winners = (q <= least + self.noise_level.rounding * np.abs(least)).argmax(axis=1)
-        rows = np.arange(len(q))
-        return np.stack(candidates)[winners, rows], q[rows, winners]
+    def _evaluated(self, actions: Array) -> Minima:
+        """One action (n, m) for each state, with its Q."""
+        return Minima(actions, self._q_of([actions])[:, 0])
+
+    def _lowest(self, candidates: list[Minima]) -> Minima:
+        """Each state's first candidate that is best up to rounding."""
+        least = np.min([candidate.values for candidate in candidates], axis=0)
+        limit = least + self.noise_level.rounding * np.abs(least)
+        points, values = candidates[-1]
+        for candidate in reversed(candidates[:-1]):
+            is_best = candidate.values <= limit
+            points = np.where(is_best[:, None], candidate.points, points)
+            values = np.where(is_best, candidate.values, values)
+        return Minima(points, values)
 
 
 def lattice_actions(frozen: FrozenRules, states: Array) -> Array:

@@ -19,12 +19,15 @@ from agents.models.base import TIE, pure_choice
 from agents.models.best_actions import BestActionSearch, Nonconvexity, lattice_actions
 from agents.models.continuous import ContinuousModel
 from agents.models.gridding.choose import Resolution, grid_kernel_of
-from agents.models.gridding.kernels import PairKernel, Pairs
+from agents.models.gridding.kernels import GridKernel, PairKernel, Pairs
+from agents.models.gridding.quadrature import BLOCK
 from agents.numerics.chains import Chain
 from agents.numerics.deadline import check_time
 from agents.numerics.mdp import MDP, ROUNDING, Optimum
 from agents.numerics.minimise import NoiseLevel
+from agents.numerics.newton_1d import Minima
 from mfg_env.basics.checks import Array
+from mfg_env.definition.game.base import Game
 from mfg_env.definition.game.continuous import ContinuousGame
 from mfg_env.definition.spaces.action_distributions import (
     ActionDistribution,
@@ -64,17 +67,26 @@ class ControlledModel(ContinuousModel):
         True, nodes_on_a_line=401, noise_nodes=(64, 5, 3, 3), most_noise_nodes=16
     )
 
-    def __init__(self, game: ContinuousGame, grid: GridSize) -> None:
-        super().__init__(game, grid_kernel_of(game, grid, self.resolution, stored=1))
+    def __init__(
+        self, game: ContinuousGame, grid: GridSize, like: GridKernel | None = None
+    ) -> None:
+        """``like`` is the kernel of another stage, which is shared if it suits this one."""
+        super().__init__(game, grid_kernel_of(game, grid, self.resolution, stored=1, like=like))
         self.box = cast(BoxActions, self.rules.actions)
         #: What the last search over all actions saw of Q.
         self.nonconvexity = Nonconvexity.none_seen(self.n_states)
         #: The states in which any search so far has seen that a local one is not enough.
         self._is_irregular = np.full(self.n_states, len(self.box.branches) > 1)
 
+    def for_stage(self, game: Game) -> "ControlledModel":
+        return ControlledModel(cast(ContinuousGame, game), self.own_grid, self.grid_kernel)
+
+    @property
+    def has_finite_actions(self) -> bool:
+        return False
+
     @property
     def has_discrete_choice(self) -> bool:
-        """Whether the actions have several branches, or Q was seen to jump in the action."""
         return len(self.box.branches) > 1 or bool(self.nonconvexity.has_jumps.any())
 
     def lattice(self, mu: Array) -> Array:
@@ -88,8 +100,17 @@ class ControlledModel(ContinuousModel):
         kernel = PairKernel(self.grid_kernel, pairs)
         return MDP(cost, kernel, self.discount, pairs.actions.reshape(action_set.shape))
 
+    def confirmed_mdp(self, mu: Array, action_set: Array | None = None) -> MDP:
+        mdp = self.mdp(mu, action_set)
+        self.grid_kernel.confirm(cast(PairKernel, mdp.kernel).pairs)
+        return mdp
+
+    def moved(self, mu: Array, law: Array, choice: ActionDistribution) -> Array:
+        frozen = self.rules.freeze(self.measure(mu))
+        pairs = Pairs(frozen, self.nodes.states, choice.likeliest())
+        return np.asarray(law @ self.grid_kernel.operator(pairs))
+
     def on_action_grid(self, action_set: Array) -> ActionGridModel:
-        """The model in which each node offers only its actions in ``action_set`` (S, k, m)."""
         finite = ActionGridModel(self.game, self.grid_kernel, action_set)
         finite.level_and_scale = self.level_and_scale  # Tolerances mean the same on both.
         return finite
@@ -97,50 +118,70 @@ class ControlledModel(ContinuousModel):
     def minimiser(
         self, mu: Array, values: Array, near: Array | None, everywhere: bool, hasty: bool = False
     ) -> Array:
-        """The actions (S, m) that minimise cost + β · E[values].
+        """The actions (S, m) of ``_minima``."""
+        return self._minima(mu, values, near, everywhere, hasty).points
+
+    def _minima(
+        self, mu: Array, values: Array, near: Array | None, everywhere: bool, hasty: bool
+    ) -> Minima:
+        """The actions that minimise Q = cost + β · E[values], with their Q.
 
         If ``everywhere``, all actions are searched, by two searches where Q is not convex.
         Otherwise the search stays next to the actions ``near`` (S, m), except in states that are
         known to have several branches, wells or jumps. A ``hasty`` search may stop short of a
-        minimum at a kink.
+        minimum at a kink, and has no second search to check it.
         """
-        frozen = self.rules.freeze(self.measure(mu))
-        states = self.nodes.states
-        expected_value = self.grid_kernel.expectation(self.discount * values)
-
-        def q(index: Array, actions: Array) -> Array:
-            check_time()
-            flat = actions.reshape(-1, self.box.size)
-            pairs = Pairs(frozen, states[index].repeat(actions.shape[1], 0), flat)
-            return np.asarray(pairs.costs() + expected_value(pairs)).reshape(len(index), -1)
-
-        search = BestActionSearch(frozen, states, q, NoiseLevel(self.scale, self.precision))
+        search = self._search(mu, values)
         affordable = _LATTICE_EFFORT // (self.n_states * self.grid_kernel.draws)
         if everywhere or near is None:
-            best, self.nonconvexity = search.everywhere(near, affordable, checked=True)
+            best, self.nonconvexity = search.everywhere(near, affordable, not hasty, hasty)
             self._is_irregular |= self.nonconvexity.is_irregular
             return best
-        best = np.empty(near.shape)
+        if not self._is_irregular.any():
+            return search.nearby(near, hasty)
+        best = Minima(np.empty(near.shape), np.empty(len(near)))
         regular = np.flatnonzero(~self._is_irregular)
         irregular = np.flatnonzero(self._is_irregular)
         if len(regular):
-            best[regular] = search.of(regular).nearby(near[regular], hasty)
-        if len(irregular):
-            wide_search = search.of(irregular)
-            best[irregular], _ = wide_search.everywhere(near[irregular], affordable, checked=False)
+            local = search.of(regular).nearby(near[regular], hasty)
+            best.points[regular], best.values[regular] = local
+        wide, _ = search.of(irregular).everywhere(near[irregular], affordable, checked=False)
+        best.points[irregular], best.values[irregular] = wide
         return best
+
+    def _search(self, mu: Array, values: Array) -> BestActionSearch:
+        """The search for the minima of cost + β · E[values] at all nodes."""
+        frozen = self.rules.freeze(self.measure(mu))
+        states = self.nodes.states
+        expected_value = self.grid_kernel.expectation(self.discount * values, frozen)
+
+        def q(index: Array, actions: Array) -> Array:
+            check_time()
+            # Neighbouring pairs are of neighbouring nodes, so they land near each other.
+            width = actions.shape[1]
+            repeated = np.concatenate([states.take(index, axis=0)] * width)
+            pairs = Pairs(frozen, repeated, actions.swapaxes(0, 1).reshape(-1, self.box.size))
+            table = pairs.in_blocks(lambda some: some.costs() + expected_value(some), BLOCK)
+            return table.reshape(width, len(index)).T
+
+        return BestActionSearch(frozen, states, q, NoiseLevel(self.scale, self.precision))
+
+    def backward_step(
+        self, mu: Array, values: Array, near: ActionDistribution | None, hasty: bool
+    ) -> tuple[ActionDistribution, Array]:
+        start = None if near is None else near.likeliest()
+        actions, least = self._minima(mu, values, start, near is None, hasty)
+        return ActionMixture.pure(actions), least
 
     def lookahead(self, mu: Array, values: Array) -> MDP:
         best = self.minimiser(mu, values, None, everywhere=True)
         return self.mdp(mu, np.concatenate([best[:, None], self.lattice(mu)], axis=1))
 
-    def mdp_with_minimiser(
-        self, mu: Array, values: Array, start: ActionDistribution | None, everywhere: bool
-    ) -> MDP:
+    def mdp_with_minimiser(self, mu: Array, values: Array, start: ActionDistribution | None) -> MDP:
         near = start.likeliest() if start else None
-        best = self.minimiser(mu, values, near, everywhere)[:, None]
+        best = self.minimiser(mu, values, near, everywhere=True)[:, None]
         action_set = np.concatenate([start.options(), best], axis=1) if start else best
-        return self.mdp(mu, action_set)
+        return self.confirmed_mdp(mu, action_set)
 
     def greedy(self, mdp: MDP, table: Array) -> ActionDistribution:
         return ActionMixture.pure(distribution_of(table, mdp.action_set).likeliest())
@@ -172,9 +213,7 @@ class ControlledModel(ContinuousModel):
 
         def gain_saved(others: Array) -> Array:
             """How much lower the expected next gain (S,) is under ``others`` than ``actions``."""
-            expected_gain = self.grid_kernel.expectation(gain)
-            both = self.pairs(mu, np.stack([actions, others], axis=1))
-            next_gain = expected_gain(both)
+            next_gain = self.mdp(mu, np.stack([actions, others], axis=1)).kernel.expect(gain)
             return np.asarray(next_gain[::2] - next_gain[1::2])
 
         several_classes = gain.max() > rounding

@@ -6,6 +6,7 @@ prices of the steps before T if μ alone does not determine them.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar, cast
@@ -15,6 +16,7 @@ import numpy as np
 from agents.models.base import Exactness, Model
 from agents.models.best_actions import Nonconvexity
 from agents.models.scale import above_least, level_and_scale
+from agents.models.steady_state import SteadyState, steady_state_on, unsettled_path
 from agents.numerics.deadline import check_time
 from agents.numerics.mdp import MDP, Optimum
 from agents.numerics.staged import StagedMDP, expected_next, terminal_layer
@@ -44,6 +46,9 @@ _BYTES_A_PAIR = 200.0
 _ON_A_LINE = 201
 #: The precision of the callbacks is probed at this many steps.
 _PROBED_STEPS = 3
+#: With Box actions, each stage's lattice takes long, so this many stages set the scale of the
+#: costs.
+_SCALED_STAGES = 17
 
 T = TypeVar("T")
 #: Gives the policy at a step, from the step's number and its law, followed by any prices.
@@ -77,6 +82,11 @@ class _TerminalModel(Model):
         width = self.n_actions if action_set is None else action_set.shape[1]
         return terminal_layer(cost, width, self.discount, action_set)
 
+    def on_action_grid(self, action_set: Array) -> "_TerminalModel":
+        finite = copy(self)
+        finite.n_actions = action_set.shape[1]
+        return finite
+
     def tables_for_differences(self, mu: Array) -> tuple[Array, Array]:
         return self.mdp(mu).cost, np.empty(0)
 
@@ -99,6 +109,8 @@ class StagedModel(Model):
         self.steps = graph.horizon
         self._timed_states = graph.observed_states
         self._successors = graph.successors
+        if grid is None and graph.terminal_value is not None:
+            grid = graph.terminal_value.nodes
         if grid is None and graph.rules.actions.kind == "Discrete" and graph.rules.states.layout:
             grid = cast(Grid, graph.rules.states.nodes(None, _ON_A_LINE))
         first = build(with_rules(game, graph.rules), self._timed_states.without_time_axis(grid))
@@ -108,7 +120,6 @@ class StagedModel(Model):
             "Use fewer steps, or a coarser grid.",
         )
         self._first = first
-        self._build = build
         super().__init__(game, self._timed_states.layers(first.nodes))
         self._last_pass: ForwardPass | None = None
         self._last: _CachedMDP | None = None
@@ -116,21 +127,36 @@ class StagedModel(Model):
     @cached_property
     def stages(self) -> list[Model]:
         """The model of each step from 0 to T. Steps with the same rules share one."""
-        own_grid = self.stage_nodes if self.stage_nodes.shape else None
-        models = []
+        models = list[Model]()
+        latest = self._first
         for rules, successors in self.graph.stages:
             check_time()
-            if rules is self._first.rules:
-                models.append(self._first)
-            elif successors:
-                models.append(self._build(with_rules(self.game, rules), own_grid))
-            else:
+            if not successors:
                 models.append(_TerminalModel(with_rules(self.game, rules), self.stage_nodes))
+                continue
+            if rules is not latest.rules:
+                latest = latest.for_stage(with_rules(self.game, rules))
+            models.append(latest)
         return models
 
     @property
     def stage_nodes(self) -> Nodes:
         return self._first.nodes
+
+    @property
+    def has_finite_actions(self) -> bool:
+        return self._first.has_finite_actions
+
+    def on_action_grid(self, action_set: Array) -> "StagedModel":
+        _ = self.scale  # Tolerances mean the same on both models.
+        finite = copy(self)
+        by_stage = zip(self.stages, self.layers(action_set), strict=True)
+        finite.stages = [stage.on_action_grid(options) for stage, options in by_stage]
+        finite._first = finite.stages[0]
+        finite.n_actions = action_set.shape[1]
+        finite._last = None
+        finite._last_pass = None
+        return finite
 
     def _joined_mdp(self, layers: Sequence[MDP]) -> StagedMDP:
         return StagedMDP.of(layers, self._successors)
@@ -161,7 +187,7 @@ class StagedModel(Model):
         )
         return list(map(distribution_of, self.layers(choice.weights), action_sets))
 
-    def _joined_choice(self, choices: Sequence[ActionDistribution]) -> ActionDistribution:
+    def joined_choice(self, choices: Sequence[ActionDistribution]) -> ActionDistribution:
         """The policy on all layers, from those of the steps before T.
 
         Step T plays its first column, which is the only one allowed there.
@@ -182,7 +208,7 @@ class StagedModel(Model):
             return work(field)
         except ValueError as error:
             error.add_note(f"That was at step t = {len(earlier)}.")
-            is_reachable = self._start > 0
+            is_reachable = self.start > 0
             for mdp in earlier:
                 playable = is_reachable[:, None] & np.isfinite(mdp.cost)
                 is_reachable = mdp.pushed(playable.astype(float)) > 0
@@ -194,9 +220,15 @@ class StagedModel(Model):
         return work(field)
 
     @cached_property
-    def _start(self) -> Array:
+    def start(self) -> Array:
         """The initial law on the nodes of step 0."""
         return self.stages[0].initial()
+
+    @cached_property
+    def steady_state(self) -> SteadyState | None:
+        """The steady state whose values are the terminal cost, if there is one."""
+        value = self.graph.terminal_value
+        return None if value is None else steady_state_on(self.stages[-2], value)
 
     def mdp(self, mu: Array, action_set: Array | None = None) -> StagedMDP:
         return self._mdp_along(mu, action_set, confirm=False)
@@ -234,7 +266,7 @@ class StagedModel(Model):
         It starts from ``start``, or by default from the initial law. Only the prices of ``field``
         are used, and only in a game with markets.
         """
-        law = self._start if start is None else start
+        law = self.start if start is None else start
         n = len(self.stage_nodes)
         with_prices = self.fields(field) if self.rules.coupling.market else [law] * self.steps
         choices = list[ActionDistribution]()
@@ -265,7 +297,7 @@ class StagedModel(Model):
         field = self.joined([*fields, law])
         whole_mdp = self._cached(field, self._joined_mdp([*layers, mdp]))
         result = ForwardPass(
-            self._joined_choice(choices), field, whole_mdp, [*evaluated_at, last_field]
+            self.joined_choice(choices), field, whole_mdp, [*evaluated_at, last_field]
         )
         self._last_pass = result if start is None else None
         return result
@@ -304,7 +336,7 @@ class StagedModel(Model):
             self._with_traces(partial(choose, step), fields[step], layers[:step])
             for step in range(self.steps)
         ]
-        return self._joined_choice(choices)
+        return self.joined_choice(choices)
 
     def played(self, strategy: Strategy, mu: Array) -> ActionDistribution:
         return self._choice_along(self._playing(strategy), mu)
@@ -313,7 +345,7 @@ class StagedModel(Model):
         return self._choice_along(self.following(choice), mu)
 
     def neutral_policy(self) -> ActionDistribution:
-        return self._joined_choice([stage.neutral_policy() for stage in self.stages[:-1]])
+        return self.joined_choice([stage.neutral_policy() for stage in self.stages[:-1]])
 
     def field(self, mu: Array, choice: ActionDistribution | None) -> Array:
         if len(mu) > self.n_states or not self.rules.coupling.has_actions:
@@ -341,8 +373,9 @@ class StagedModel(Model):
 
     def mean_field(self, field: Array) -> Flow:
         flow = self.measure(field)
-        has_aggregate = self.rules.coupling.shape is not None
-        return Flow(flow.at(0), flow.weights, self.aggregate(field)) if has_aggregate else flow
+        aggregate = None if self.rules.coupling.shape is None else self.aggregate(field)
+        rest = None if self.steady_state is None else self.steady_state.mean_field
+        return Flow(flow.at(0), flow.weights, aggregate, rest)
 
     def on_nodes(self, law: Measure) -> Array:
         return self.joined(
@@ -350,27 +383,21 @@ class StagedModel(Model):
         )
 
     def initial(self) -> Array:
-        """The flow of players who favour no action."""
+        """The flow of players who favour no action, or else one that jumps to the steady state."""
+        if self.steady_state is not None:
+            return self.joined([self.start, *[self.steady_state.law] * self.steps])
         return self.law(self.scored_pair(self.neutral_policy(), self.generic_law)[1])
 
     def initial_mean_field(self) -> Measure:
         return graph_of(self.game).constant_field(self.stage_nodes.measure(self._first.initial()))
 
     def optimum(self, mu: Array, start: ActionDistribution | None = None) -> Optimum:
-        if self.rules.actions.kind == "Discrete":
+        if self.has_finite_actions:
             return self.confirmed_mdp(mu).solve()
-        return self._searched_optimum(mu, start, everywhere=True)
+        return self._searched_optimum(mu, start)
 
-    def nearby_optimum(self, mu: Array, near: ActionDistribution) -> Optimum:
-        """``optimum``, which looks for better Box actions only next to those of ``near``."""
-        if near.action_set is None:
-            return self.optimum(mu)
-        return self._searched_optimum(mu, near, everywhere=False)
-
-    def _searched_optimum(
-        self, mu: Array, start: ActionDistribution | None, everywhere: bool
-    ) -> Optimum:
-        """Backward induction, with a search over the Box of actions at each stage."""
+    def _searched_optimum(self, mu: Array, start: ActionDistribution | None) -> Optimum:
+        """Backward induction, with a search over the whole Box of actions at each stage."""
         _ = self.scale  # Computing the scale also sets it on the stages, whose searches need it.
         fields = self.fields(mu)
         starts = [None] * len(fields) if start is None else self.choices(start)
@@ -379,9 +406,7 @@ class StagedModel(Model):
         q: dict[int, Array] = {}
         for stage, model in reversed(list(enumerate(self.stages))):
             next_values = expected_next(self._successors[stage], values)
-            layers[stage] = model.mdp_with_minimiser(
-                fields[stage], next_values, starts[stage], everywhere
-            )
+            layers[stage] = model.mdp_with_minimiser(fields[stage], next_values, starts[stage])
             q[stage] = layers[stage].q(next_values)
             values[stage] = q[stage].min(axis=1)
         # A terminal stage is built again, with as many columns as the other stages have.
@@ -415,15 +440,17 @@ class StagedModel(Model):
         return list(dict.fromkeys([*super().approximations(), *self.stages[0].approximations()]))
 
     def warnings(self, mu: Array, choice: ActionDistribution) -> list[str]:
+        rest = self.steady_state
+        texts = [] if rest is None else unsettled_path(rest, self.mean_field(mu))
         by_step = zip(self.stages, self.fields(mu), self.choices(choice), strict=True)
         for step, (stage, field, chosen) in enumerate(by_step):
-            texts = stage.warnings(field, chosen)
-            if texts:
-                return [f"{texts[0]} That is first so at step {step}."]
-        return []
+            at_step = stage.warnings(field, chosen)
+            if at_step:
+                return [*texts, f"{at_step[0]} That is first so at step {step}."]
+        return texts
 
     @cached_property
-    def _roughness(self) -> tuple[float, float]:
+    def roughness(self) -> tuple[float, float]:
         probed = np.linspace(0, self.steps - 1, _PROBED_STEPS).astype(int)
         stages = [self.stages[step] for step in probed]
         cost_precision = max(stage.cost_precision for stage in stages)
@@ -454,17 +481,34 @@ class StagedModel(Model):
         therefore 0. The result is also set on the model of every step.
         """
 
-        def levelled(mu: Array) -> MDP:
-            layers = self.mdp(mu).layers
-            costs = [above_least(layer.cost, self.cost_precision) for layer in layers]
-            return self._joined_mdp(
-                [
-                    replace(stage_mdp, cost=cost)
-                    for stage_mdp, cost in zip(layers, costs, strict=True)
-                ]
-            )
+        numbers = self._telling_stages()
+        chain = [((number + 1, 1.0),) for number in range(len(numbers) - 1)]
 
-        shared = level_and_scale(levelled, self.generic_law, self.crowded_laws, self.cost_precision)
+        def levelled(law: Array) -> MDP:
+            """The MDP of those stages in a row, with the same law at each."""
+            layers = list[MDP]()
+            for number in numbers:
+                actions = layers[-1].action_set if self.graph.is_terminal(number) else None
+                mdp = self.stages[number].mdp(law, actions)
+                layers.append(replace(mdp, cost=above_least(mdp.cost, self.cost_precision)))
+            return StagedMDP.of(layers, [*chain, ()])
+
+        def of_flow(mu: Array) -> MDP:
+            return levelled(len(numbers) * mu[: len(self.stage_nodes)])
+
+        generic, *crowded = (
+            np.tile(law, len(numbers)) / len(numbers)
+            for law in (self._first.generic_law, *self._first.crowded_laws)
+        )
+        shared = level_and_scale(of_flow, generic, crowded, self.cost_precision)
         for stage in self.stages:  # The searches of all steps then have the same tolerances.
             stage.level_and_scale = shared
+            stage.roughness = self.roughness
         return shared
+
+    def _telling_stages(self) -> list[int]:
+        """The stages whose costs set the scale: all, or an even sample if actions lie in a Box."""
+        count = len(self.stages)
+        if not self.has_finite_actions:
+            count = min(count, _SCALED_STAGES)
+        return [*np.linspace(0, len(self.stages) - 1, count).round().astype(int).tolist()]

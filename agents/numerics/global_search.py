@@ -12,6 +12,7 @@ import numpy as np
 
 from agents.numerics.ellipsoids import Objective
 from agents.numerics.minimise import NoiseLevel, local_minimisers
+from agents.numerics.newton_1d import Minima
 from mfg_env.basics.checks import Array
 
 #: The fewest lattice points on an axis in 1, 2, ... dimensions. The numbers are odd, so that the
@@ -39,9 +40,10 @@ _ZOOM_POINTS = 6
 
 
 class LatticeMinima(NamedTuple):
-    """The lowest points (n, m) that were found, and masks (n,) of what the functions showed."""
+    """The lowest points (n, m) found, their values, and masks (n,) of what the functions showed."""
 
     points: Array
+    values: Array
     has_wells: Array
     has_jumps: Array
 
@@ -61,9 +63,18 @@ def lattice(m: int, affordable: int = 0) -> Array:
 
 
 def lattice_search(
-    objective: Objective, n: int, lattice_points: Array, noise_level: NoiseLevel
+    objective: Objective,
+    n: int,
+    lattice_points: Array,
+    noise_level: NoiseLevel,
+    known: Minima | None = None,
+    hasty: bool = False,
 ) -> LatticeMinima:
-    """Search n functions from their lowest local minima on ``lattice_points``, from ``lattice``."""
+    """Search n functions from their lowest local minima on ``lattice_points``, from ``lattice``.
+
+    ``known`` has a local minimum of each function, or the value +inf. The well that holds it is not
+    searched again. ``hasty`` is as in ``local_minimisers``.
+    """
     points = lattice_points.reshape(-1, lattice_points.shape[-1])
     values = objective(np.arange(n), np.broadcast_to(points, (n, *points.shape)))
     table = values.reshape(n, *lattice_points.shape[:-1])
@@ -74,25 +85,39 @@ def lattice_search(
     radius = min(_FIRST_RADIUS, 0.5 / len(lattice_points)) if is_regular else _FIRST_RADIUS
     # The true minimum lies between the neighbours of a local minimum of the lattice.
     reach = 1 / (len(lattice_points) - 1)
-    of_wells = _restricted(objective, owners)
-    minimisers = local_minimisers(of_wells, points[columns], noise_level, False, radius, reach)
+    minimisers = points[columns]
+    minima = values[owners, columns]
+    is_new = np.ones(len(owners), dtype=bool)
+    if known is not None:
+        is_higher = known.values[owners] > minima + noise_level.rounding * np.abs(minima)
+        is_new = is_higher | (np.abs(known.points[owners] - minimisers) > reach).any(axis=1)
+        minimisers = np.where(is_new[:, None], minimisers, known.points[owners])
+        minima = np.where(is_new, minima, known.values[owners])
+    if is_new.any():
+        of_new_wells = _restricted(objective, owners[is_new])
+        minimisers[is_new], minima[is_new] = local_minimisers(
+            of_new_wells, minimisers[is_new], noise_level, hasty, radius, reach
+        )
     has_wells = np.zeros(n, dtype=bool)
     if len(owners) > n:
-        minima = _values_at(of_wells, minimisers)
         lowest = _lowest_of_each(owners, minima)
+        others = np.flatnonzero(lowest[owners] != np.arange(len(owners)))
+        partners = lowest[owners[others]]
         # A convex function lies below the chord between any two of its points.
-        midway = _values_at(of_wells, (minimisers + minimisers[lowest][owners]) / 2)
-        chord = (minima + minima[lowest][owners]) / 2
-        has_wells[owners[midway > chord + noise_level.margin(chord)]] = True
+        midpoints = (minimisers[others] + minimisers[partners]) / 2
+        midway = objective(owners[others], midpoints[:, None])[:, 0]
+        chord = (minima[others] + minima[partners]) / 2
+        has_wells[owners[others[midway > chord + noise_level.margin(chord)]]] = True
         minimisers = minimisers[lowest]
+        minima = minima[lowest]
     has_jumps = np.zeros(n, dtype=bool)
     if is_regular:
         has_jumps = _has_jumps(objective, table, lattice_points, noise_level)
-    return LatticeMinima(minimisers, has_wells, has_jumps)
+    return LatticeMinima(minimisers, minima, has_wells, has_jumps)
 
 
-def sample_search(objective: Objective, n: int, m: int, noise_level: NoiseLevel) -> Array:
-    """The lowest points (n, m) that a search from quasi-random points finds for n functions."""
+def sample_search(objective: Objective, n: int, m: int, noise_level: NoiseLevel) -> Minima:
+    """The lowest points that a search from quasi-random points finds for n functions."""
     points, neighbours = _sample(m)
     values = objective(np.arange(n), np.broadcast_to(points, (n, *points.shape)))
     is_minimum = np.ones(values.shape, dtype=bool)
@@ -112,8 +137,9 @@ def sample_search(objective: Objective, n: int, m: int, noise_level: NoiseLevel)
         least[is_better] = trial_values[rows, winners][is_better]
         radius /= 2
     of_wells = _restricted(objective, owners)
-    best = local_minimisers(of_wells, best, noise_level, radius=radius, reach=_FIRST_RADIUS)
-    return np.asarray(best[_lowest_of_each(owners, _values_at(of_wells, best))])
+    best, least = local_minimisers(of_wells, best, noise_level, radius=radius, reach=_FIRST_RADIUS)
+    lowest = _lowest_of_each(owners, least)
+    return Minima(best[lowest], least[lowest])
 
 
 @cache
@@ -132,11 +158,6 @@ def _restricted(objective: Objective, owners: Array) -> Objective:
     return lambda index, points: objective(owners[index], points)
 
 
-def _values_at(objective: Objective, points: Array) -> Array:
-    """The value (n,) of each function at its own row of ``points`` (n, m)."""
-    return objective(np.arange(len(points)), points[:, None])[:, 0]
-
-
 def _lowest_of_each(owners: Array, values: Array) -> Array:
     """For each function, the index of the least among its ``values``. ``owners`` is sorted."""
     order = np.lexsort((values, owners))
@@ -145,9 +166,14 @@ def _lowest_of_each(owners: Array, values: Array) -> Array:
 
 def _is_lattice_minimum(table: Array) -> Array:
     """Which values of ``table`` (n, k, …, k) lie above none of their neighbours on the lattice."""
-    from scipy.ndimage import minimum_filter
-
-    return np.asarray(table <= minimum_filter(table, (1, *[3] * (table.ndim - 1))))
+    least = table
+    for axis in range(1, table.ndim):
+        along = least.swapaxes(0, axis)
+        around = along.copy(order="K")
+        np.minimum(around[1:], along[:-1], out=around[1:])
+        np.minimum(around[:-1], along[1:], out=around[:-1])
+        least = around.swapaxes(0, axis)
+    return np.asarray(table <= least)
 
 
 def _lowest_wells(values: Array, is_minimum: Array, most: int) -> tuple[Array, Array]:
@@ -155,13 +181,16 @@ def _lowest_wells(values: Array, is_minimum: Array, most: int) -> tuple[Array, A
 
     Of minima with equal values only the first is taken, since they are most often one plateau.
     """
-    masked = np.where(is_minimum, values, np.inf)
-    order = masked.argsort(axis=1, kind="stable")
-    ascending = np.take_along_axis(masked, order, axis=1)
-    is_new = np.isfinite(ascending)
-    is_new[:, 1:] &= ascending[:, 1:] > ascending[:, :-1]
-    rows, ranks = np.nonzero(is_new & (is_new.cumsum(axis=1) <= most))
-    return rows, order[rows, ranks]
+    columns, rows = np.nonzero(is_minimum.T)
+    depths = values[rows, columns]
+    if len(rows) == len(values):
+        return np.arange(len(rows)), np.bincount(rows, columns).astype(np.intp)
+    order = np.lexsort((depths, rows))
+    is_new = (np.diff(rows[order], prepend=-1) > 0) | (np.diff(depths[order], prepend=0) > 0)
+    order = order[is_new]
+    ranks = np.arange(len(order)) - np.searchsorted(rows[order], rows[order])
+    kept = order[ranks < most]
+    return rows[kept], columns[kept]
 
 
 def _has_jumps(
@@ -175,12 +204,14 @@ def _has_jumps(
     n = len(table)
     has_jumps = np.zeros(n, dtype=bool)
     m = lattice_points.shape[-1]
+    margins = noise_level.margin(np.abs(table).reshape(n, -1).max(axis=1))
     for axis in range(m):
         second_differences = np.diff(table, 2, axis=1 + axis).reshape(n, -1)
         centres = lattice_points.take(range(1, len(lattice_points) - 1), axis).reshape(-1, m)
         sizes = -second_differences.min(axis=1)
-        margins = noise_level.margin(np.abs(table).reshape(n, -1).max(axis=1))
         suspects = np.flatnonzero((sizes > margins) & ~has_jumps)
+        if not len(suspects):
+            continue
         has_jumps[suspects] = _persists(
             _restricted(objective, suspects),
             centres[second_differences[suspects].argmin(axis=1)],

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, bicgstab, gmres, splu
 
 from agents.numerics.deadline import check_time
@@ -24,6 +25,8 @@ from mfg_env.basics.checks import Array, Matrix, dense
 DENSE_SIZE = 128
 #: With at most this many entries a row on average, a sparse LU fills in little.
 _SPARSE_ROW = 16
+#: The most states through which all cycles may pass for ``RenewalFactors``. Each can fill a column.
+_RENEWAL_STATES = 24
 #: Above this size, GMRES on a matrix with wide rows is faster than a dense LU.
 _KRYLOV_SIZE = 600
 #: Up to this size a sparse matrix with wide rows is made dense, which takes 128 MB.
@@ -166,6 +169,36 @@ class SparseFactors(Factors):
         return np.asarray(self._lu.solve(right, "T" if transposed else "N"))
 
 
+class RenewalFactors(Factors):
+    """A sparse LU in an ``order`` of the states that makes all but a few of the columns triangular.
+
+    It has hardly any fill. Such an order exists if all cycles of a chain pass through a few states,
+    as when players age and are then replaced by newborns.
+    """
+
+    def __init__(self, matrix: Matrix, order: Array) -> None:
+        self._order = order
+        self._factors = SparseFactors(sparse.csr_array(matrix)[order][:, order], order="NATURAL")
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        solution = np.empty(right.shape)
+        solution[self._order] = self._factors.solve(right[self._order], transposed)
+        return solution
+
+
+def _renewal_order(matrix: Matrix) -> Array | None:
+    """The order for ``RenewalFactors``, or None if a cycle avoids the most often entered states."""
+    n = matrix.shape[0]
+    edges = sparse.csr_array(matrix, copy=True)
+    is_hub = np.zeros(n, dtype=bool)
+    is_hub[np.argsort(-np.bincount(edges.indices, minlength=n))[:_RENEWAL_STATES]] = True
+    edges.data[is_hub[edges.indices]] = 0
+    edges.eliminate_zeros()
+    count, labels = connected_components(edges, connection="strong")
+    # Strong components are numbered so that every edge leads to a lower number.
+    return np.lexsort((labels, is_hub)) if count == n else None
+
+
 class BandedFactors(Factors):
     """A solver for a banded A, by LAPACK's LU of Aᵀ, which for I − βP needs no pivoting.
 
@@ -275,7 +308,8 @@ def factorise(matrix: Matrix, krylov: bool = True) -> Factors:
     """
     n = matrix.shape[0]
     if not isinstance(matrix, np.ndarray) and matrix.nnz <= _SPARSE_ROW * n:
-        return SparseFactors(matrix)
+        order = _renewal_order(matrix) if n > _LARGEST_DENSE else None
+        return SparseFactors(matrix) if order is None else RenewalFactors(matrix, order)
     if krylov and n > _KRYLOV_SIZE:
         is_narrow = not isinstance(matrix, np.ndarray) and matrix.nnz <= _SWEPT_ROW * n
         return SweptFactors(matrix) if is_narrow else KrylovFactors(matrix)

@@ -12,7 +12,7 @@ so only the second line matters.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 from scipy import sparse
@@ -44,6 +44,14 @@ _CLEAR_SAVING = 1e3
 _QUICK_IMPROVEMENTS = 30
 
 
+class LinearMap(Protocol):
+    """A matrix that only has to be multiplied, from either side. Dense and sparse ones are such."""
+
+    def __matmul__(self, values: Array, /) -> Array: ...
+
+    def __rmatmul__(self, masses: Array, /) -> Array: ...
+
+
 class Kernel(Protocol):
     """A transition matrix (S·A, S) with row s·A + a, which need not be stored."""
 
@@ -53,9 +61,13 @@ class Kernel(Protocol):
     def rows(self, index: Array) -> Matrix:
         """The rows (k, S) of the matrix with the numbers ``index`` (k,)."""
 
+    def operator(self, index: Array) -> LinearMap:
+        """Those rows in a form that is quick to build, and serves for products alone."""
+        return cast(LinearMap, self.rows(index))
+
 
 @dataclass(frozen=True)
-class MatrixKernel:
+class MatrixKernel(Kernel):
     """A stored kernel, dense or CSR."""
 
     matrix: Matrix
@@ -163,12 +175,19 @@ class MDP:
             return Chain(np.add.reduceat(rows * weights[:, None], starts[:-1]))
         return Chain(sparse.csr_array((weights, np.arange(len(used)), starts)) @ rows)
 
+    def moves(self, table: Array) -> LinearMap:
+        """The transition matrix of a policy table, for products alone."""
+        used = np.flatnonzero(table > 0)
+        if len(used) == len(table):
+            return self.kernel.operator(used)
+        return cast(LinearMap, self.chain(table).matrix)
+
     def pushed(self, masses: Array) -> Array:
         """The mass (S,) in each state one step after the state-action ``masses`` (S, A)."""
         if isinstance(self.kernel, MatrixKernel):
             return np.asarray(masses.ravel() @ self.kernel.matrix)
         used = np.flatnonzero(masses)
-        return np.asarray(masses.take(used) @ self.kernel.rows(used))
+        return np.asarray(masses.take(used) @ self.kernel.operator(used))
 
     def tie_breaker(self) -> "MDP | None":
         """This MDP with a discount near 1 if the criterion is the average cost, or else None.

@@ -18,7 +18,7 @@ import numpy as np
 
 from agents.numerics.ellipsoids import Objective, improve_by_ellipsoids
 from agents.numerics.mdp import ROUNDING
-from agents.numerics.newton_1d import newton_on_slopes
+from agents.numerics.newton_1d import Minima, newton_on_slopes
 from mfg_env.basics.checks import DOUBLE, Array
 
 #: About ε^¼, at which a second difference in float64 loses as much to rounding as to higher terms.
@@ -36,6 +36,10 @@ _SHRINK = 4
 _RIM = 0.99
 #: After a Newton step below this share of the radius, the next would be lost in rounding.
 _SETTLED_STEP = 1e-2
+#: The same for Newton's method in one dimension, as a share of the cube.
+_FINAL_STEP = 1e-6
+#: A hasty search ends with a Newton step below this, which leaves a few percent of it as the error.
+_HASTY_FINAL_STEP = 1e-4
 #: The quadratic is trusted if it predicted the change of the value to within this share.
 _MODEL_ERROR = 0.1
 #: Shrinking to ``_KINK_RADIUS`` takes under 20 rounds, which leaves many for moving the stencil.
@@ -80,11 +84,11 @@ def local_minimisers(
     hasty: bool = False,
     radius: float | None = None,
     reach: float = np.inf,
-) -> Array:
-    """Local minimisers (n, m) of n functions on the unit cube, from the points ``start``.
+) -> Minima:
+    """Local minima of n functions on the unit cube, from the points ``start``.
 
-    The first stencil has this ``radius``, by default the smallest. A ``hasty`` search takes few
-    rounds, so where the minimum is at a kink it may only improve on its start.
+    The first stencil has this ``radius``, by default the smallest. A ``hasty`` search ends a
+    Newton step earlier and takes few rounds, so at a kink it may only improve on its start.
 
     In one dimension and in float64, Newton's method is tried first, within ``reach`` of each start.
     The stencil then gets only the problems that are left, and none if the search is ``hasty``.
@@ -92,16 +96,17 @@ def local_minimisers(
     radius = radius or noise_level.smooth_radius
     if start.shape[1] > 1 or noise_level.unit > DOUBLE:
         return _descend(objective, start, radius, noise_level, hasty)
-    best, settled = newton_on_slopes(objective, start, noise_level.rounding, reach)
+    final_step = _HASTY_FINAL_STEP if hasty else _FINAL_STEP
+    minima, settled = newton_on_slopes(objective, start, noise_level.rounding, reach, final_step)
     unsettled = np.flatnonzero(~settled)
     if len(unsettled) and not hasty:
-        best[unsettled] = _descend(
+        minima.points[unsettled], minima.values[unsettled] = _descend(
             lambda index, points: objective(unsettled[index], points),
-            best[unsettled],
+            minima.points[unsettled],
             radius,
             noise_level,
         )
-    return best
+    return minima
 
 
 class _Round(NamedTuple):
@@ -119,10 +124,10 @@ class _Round(NamedTuple):
 
 def _descend(
     objective: Objective, start: Array, radius: float, noise_level: NoiseLevel, hasty: bool = False
-) -> Array:
-    """Local minimisers (n, m) in the unit cube, from ``start`` with a stencil of ``radius``."""
+) -> Minima:
+    """Local minima in the unit cube, from ``start`` with a stencil of ``radius``."""
     n, m = start.shape
-    stencil = _stencil(m)
+    stencil = stencil_of(m)
     smooth = noise_level.smooth_radius
     active = np.arange(n)
     best = start.copy()
@@ -139,7 +144,12 @@ def _descend(
         # Between very wide bounds, even a small stencil can step over all that matters.
         coarse = outcome.spread > noise_level.scale + np.abs(outcome.least)
         radii[active] = _next_radius(h, moved, outcome.trusted, coarse, smooth)
-        settled = outcome.trusted & ~coarse & (h <= smooth) & (moved <= _SETTLED_STEP * h)
+        settled = (
+            outcome.trusted
+            & ~coarse
+            & (h <= smooth)
+            & (moved <= (h if hasty else _SETTLED_STEP * h))
+        )
         done = settled | (outcome.spread <= outcome.noise)
         rough[active] = ~done | (h < _ROUGH_SHARE * smooth)
         active = active[~(done | (h < _KINK_RADIUS))]
@@ -147,10 +157,10 @@ def _descend(
             break
     if m > 1 and rough.any() and not hasty:
         improve_by_ellipsoids(objective, np.flatnonzero(rough), best, least, noise_level.rounding)
-    return best
+    return Minima(best, least)
 
 
-def _stencil(m: int) -> Array:
+def stencil_of(m: int) -> Array:
     """The centre, a step up each axis, a step down each, and a step up each pair of axes."""
     axes = np.eye(m)
     corners = [axes[i] + axes[j] for i, j in combinations(range(m), 2)]
@@ -175,7 +185,7 @@ def _round(
     values = objective(index, probes)
     noise = noise_level.rounding * np.abs(values).max(axis=1)
 
-    gradient, hessian = _quadratic(values, point.shape[1])
+    gradient, hessian = quadratic_through(values, point.shape[1])
     gradient += np.einsum("nij,nj->ni", hessian, (point - centre) / h)
     step = _bounded_newton(gradient, hessian, -point / h, (1 - point) / h, noise)
     mean_slope = gradient + np.einsum("nij,nj->ni", hessian, step) / 2
@@ -215,8 +225,8 @@ def _next_radius(h: Array, moved: Array, trusted: Array, coarse: Array, smooth: 
     return np.where(trusted, if_smooth, if_kinked)
 
 
-def _quadratic(values: Array, m: int) -> tuple[Array, Array]:
-    """The gradient (n, m) and the Hessian (n, m, m), from the ``values`` on ``_stencil(m)``.
+def quadratic_through(values: Array, m: int) -> tuple[Array, Array]:
+    """The gradient (n, m) and the Hessian (n, m, m), from the ``values`` on ``stencil_of(m)``.
 
     Both are taken at the centre of the stencil, in units of its radius.
     """

@@ -10,7 +10,7 @@ followed by stage m with the probability q(n, m), and comes before it in the ord
 their number. A terminal stage has one allowed action, the first, and no successor.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -21,7 +21,7 @@ from scipy import sparse
 from agents.numerics.chains import Chain, Values
 from agents.numerics.criteria import Criterion, TotalCost
 from agents.numerics.linear import DENSE_SIZE
-from agents.numerics.mdp import MDP, Optimum
+from agents.numerics.mdp import MDP, Kernel, LinearMap, Optimum
 from mfg_env.basics.checks import Array, Matrix
 
 #: The number of each stage that can follow one stage, with its probability.
@@ -51,18 +51,22 @@ def passed_on(graph: Sequence[Successors], outflows: Array) -> Array:
 
 
 class StagedChain(Chain):
-    """The Markov chain of one policy on the layers of all stages.
-
-    ``moves`` maps the number of each stage that is not terminal to its transition matrix (S, S).
-    ``graph`` lists the successors of every stage.
-    """
+    """The Markov chain of the policy ``table`` on the layers of all stages of ``mdp``."""
 
     has_known_limit = True
 
-    def __init__(self, moves: Mapping[int, Matrix], graph: Sequence[Successors]) -> None:
-        self._moves = moves
-        self._graph = graph
-        self.n = len(graph) * moves[0].shape[0]
+    def __init__(self, mdp: "StagedMDP", table: Array) -> None:
+        self._mdp = mdp
+        self._table = table
+        self._graph = mdp.graph
+        self.n = len(table)
+
+    @cached_property
+    def _moves(self) -> dict[int, LinearMap]:
+        """The transition matrix of each stage that is not terminal, by its number."""
+        tables = self._table.reshape(len(self._graph), -1, self._table.shape[1])
+        deciding = (stage for stage, successors in enumerate(self._graph) if successors)
+        return {stage: self._mdp.layers[stage].moves(tables[stage]) for stage in deciding}
 
     def _layers(self, vector: Array) -> Array:
         """A copy of a vector over all stages, reshaped to have a first axis for the stages."""
@@ -118,7 +122,7 @@ class StagedChain(Chain):
 
 
 @dataclass(frozen=True)
-class StagedKernel:
+class StagedKernel(Kernel):
     """The transition ``Kernel`` on all stages, in which each stage leads to its successors.
 
     ``layers`` holds the MDP of each stage, and ``graph`` its successors.
@@ -184,12 +188,7 @@ class StagedMDP(MDP):
         return table.reshape(len(self.layers), -1, table.shape[1])
 
     def chain(self, table: Array) -> StagedChain:
-        moves = {
-            stage: self.layers[stage].chain(stage_table).matrix
-            for stage, stage_table in enumerate(self._by_stage(table))
-            if self.graph[stage]
-        }
-        return StagedChain(moves, self.graph)
+        return StagedChain(self, table)
 
     def pushed(self, masses: Array) -> Array:
         by_stage = zip(self.layers, self._by_stage(masses), strict=True)
@@ -228,7 +227,7 @@ def terminal_layer(
 
 
 @dataclass(frozen=True)
-class _ZeroKernel:
+class _ZeroKernel(Kernel):
     """The ``Kernel`` of a terminal stage, whose entries are all 0. ``shape`` is (S, A)."""
 
     shape: tuple[int, ...]

@@ -13,7 +13,6 @@ from agents.evaluation.grid_check import WARNED
 from agents.evaluation.score import Score
 from agents.models import build_model
 from agents.models.base import Model
-from agents.models.controlled import ControlledModel
 from agents.models.gridding.placement import placed
 from agents.planning.diagnostics import Attempt
 from agents.results.record import Record
@@ -78,9 +77,7 @@ def adapted(best: Attempt, solve_on: Callable[..., Attempt]) -> Attempt:
         is_on_a_line = len(nodes.lines) == 1
         is_quick = is_on_a_line and model.game.horizon is None
         # The check cannot see that a choice between branches changes only from node to node.
-        has_thresholds = (
-            is_quick and isinstance(model, ControlledModel) and model.has_discrete_choice
-        )
+        has_thresholds = is_quick and model.has_discrete_choice
         is_good = best.error <= (_GOOD_IF_QUICK if is_quick else WARNED)
         if is_good and (moves or not has_thresholds):
             break

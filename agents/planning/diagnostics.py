@@ -3,7 +3,13 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from agents.evaluation.grid_check import WARNED, GridCheck, grid_check, has_grid_check
+from agents.evaluation.grid_check import (
+    WARNED,
+    GridCheck,
+    grid_check,
+    has_grid_check,
+    stays_near_steady_state,
+)
 from agents.evaluation.score import Score
 from agents.models.base import Model
 from agents.models.class_masses import ClassMasses
@@ -15,6 +21,10 @@ from agents.results.solution import Solution
 from mfg_env.basics.checks import DOUBLE
 
 _GRID_CHECK = "the check of the grid against the real dynamics"
+_GRID_OF_STEADY_STATE = (
+    "The path stays near the steady state, on the same grid, so that solution's note on the error "
+    "of the grid applies. grid_error checks the path itself."
+)
 _STABILITY_CHECK = "the check whether the equilibrium repels best responses"
 
 
@@ -50,7 +60,9 @@ def diagnosed(attempt: Attempt) -> Attempt:
                     growth = growth_of_deviations(model, class_masses, scored)
                     if growth is not None:
                         record.note(REPELS.format(growth))
-            if has_grid_check(model):
+            if has_grid_check(model) and stays_near_steady_state(model, scored):
+                record.note(_GRID_OF_STEADY_STATE)
+            elif has_grid_check(model):
                 with record.time_permitting(_GRID_CHECK):
                     check = grid_check(model, scored)
     notes = list(dict.fromkeys([*solution.notes, *record.notes]))

@@ -145,7 +145,7 @@ def solve(
         grid = table_strategy_of(initial).nodes
     solve_on = partial(solve_model, initial=initial, progress=progress)
     attempt = solve_on(build_model(game, grid), record)
-    if grid is None and method == "auto":
+    if grid is None and method == "auto" and graph_of(game).terminal_value is None:
         attempt = adapted(attempt, solve_on)
     attempt.record.warn()
     solution = replace(attempt.solution, seconds=record.seconds)

@@ -8,10 +8,11 @@ from typing import Any, Literal
 import numpy as np
 
 from agents.results import storage
-from agents.results.stored_policies import parts_of, stored_pair
+from agents.results.stored_policies import parts_of, steady_state_arrays, stored_pair
 from mfg_env.basics.checks import Array
 from mfg_env.definition.spaces.flows import Flow
 from mfg_env.definition.spaces.measures import Measure, aggregate_of
+from mfg_env.definition.spaces.value_functions import ValueFunction
 from mfg_env.policies.base.policy import Policy
 from mfg_env.policies.strategy import strategy_behind
 from mfg_env.policies.tables import TableStrategy
@@ -108,6 +109,23 @@ class Solution:
         return law if self.grid or self.kind == "sampled" else law.weights
 
     @property
+    def value(self) -> ValueFunction:
+        """The cost to go as a function of the state, ``value(x)``: the least entry of ``q``.
+
+        Under the average cost it is relative, with mean 0 under μ. With a horizon it is
+        ``value(x, t=0)``. A stationary one serves as the ``terminal_cost`` of a transition path.
+        """
+        if self.q is None:
+            raise ValueError(
+                f"This solution by {self.method!r} holds no Q, and so no value. Solve with "
+                "agents.solve, and give it the time to check a pair."
+            )
+        policy = table_strategy_of(self)
+        values = self.q.min(axis=-1)
+        nodes = policy.stage_nodes
+        return ValueFunction(policy.game_states, nodes, values, policy.table, self.mean_field)
+
+    @property
     def grid(self) -> tuple[int, ...] | None:
         """The number of nodes on each axis, Discrete parts included, if there is a grid."""
         policy = strategy_behind(self.policy)
@@ -135,6 +153,7 @@ class Solution:
             "points": self.mean_field.points,
             "weights": self.mean_field.weights,
             "aggregate": aggregate_of(self.mean_field),
+            **steady_state_arrays(self.mean_field),
             "q": self.q,
             "history": [[getattr(step, name) for name in _COLUMNS] for step in steps],
         }

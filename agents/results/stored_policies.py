@@ -17,7 +17,12 @@ from mfg_env.definition.spaces.domains import same_space
 from mfg_env.definition.spaces.flows import Flow
 from mfg_env.definition.spaces.grids import Grid
 from mfg_env.definition.spaces.layouts import StateLayout
-from mfg_env.definition.spaces.measures import Measure, trusted_measure, with_aggregate
+from mfg_env.definition.spaces.measures import (
+    Measure,
+    aggregate_of,
+    trusted_measure,
+    with_aggregate,
+)
 from mfg_env.definition.spaces.nodes import AllStates, Nodes
 from mfg_env.definition.spaces.state_spaces import states_in, states_of
 from mfg_env.definition.spaces.timed_states import TimedStates
@@ -144,6 +149,14 @@ def parts_of(policy: Strategy | None) -> tuple[Keys, Keys]:
     return _table_parts(policy)
 
 
+def steady_state_arrays(mean_field: Measure) -> Keys:
+    """The arrays for the steady state of a transition path; none for any other mean field."""
+    if not isinstance(mean_field, Flow) or mean_field.steady_state is None:
+        return {}
+    rest = mean_field.steady_state
+    return {"steady_weights": rest.weights, "steady_aggregate": aggregate_of(rest)}
+
+
 def _stored_law(
     arrays: Keys, layout: StateLayout | None, on_grid: bool, horizon: int | None
 ) -> Measure:
@@ -156,7 +169,14 @@ def _stored_law(
         # This only validates. The result is dropped, since it may round the weights again.
         Measure(points, row)
     first = trusted_measure(points, rows[0], layout, on_grid)
-    return with_aggregate(first, aggregate) if horizon is None else Flow(first, weights, aggregate)
+    if horizon is None:
+        return with_aggregate(first, aggregate)
+    rest = None
+    if "steady_weights" in arrays:
+        Measure(points, arrays["steady_weights"])
+        law = trusted_measure(points, arrays["steady_weights"], layout, on_grid)
+        rest = with_aggregate(law, arrays.get("steady_aggregate"))
+    return Flow(first, weights, aggregate, rest)
 
 
 def _stored_table(header: Keys, arrays: Keys) -> tuple[Strategy, Measure]:

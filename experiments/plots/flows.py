@@ -22,7 +22,7 @@ from mfg_env.policies.staging import at_stage
 from mfg_env.policies.tables import TableStrategy
 
 #: Up to this many states get a line each.
-_FEW_STATES = 6
+FEW_STATES = 6
 #: An image of continuous states leaves out this much of the time-averaged mass at each end.
 _TAIL = 1e-4
 
@@ -49,7 +49,7 @@ def draw_flow(axes: Axes, states: States, solution: Solution, reference: Solutio
     """
     flow = solution.mean_field
     steps = np.arange(len(solution.mean_field))
-    if len(flow.points) <= _FEW_STATES:
+    if len(flow.points) <= FEW_STATES:
         names = states.labels or [f"state {x}" for x in range(len(flow.points))]
         for index, (name, masses) in enumerate(zip(names, flow.weights.T, strict=True)):
             axes.plot(masses, label=text(name, 20), **series_style(index, marker=""))
@@ -76,7 +76,7 @@ def draw_flow(axes: Axes, states: States, solution: Solution, reference: Solutio
             axes.plot(reference.mean_field.mean(), **REFERENCE)
         axes.set_ylabel("mean ± standard deviation")
         legend_above(axes)
-    _step_axis(axes)
+    step_axis(axes)
 
 
 def draw_staged_policy(axes: Axes, subject: Subject, solution: Solution) -> None:
@@ -111,7 +111,7 @@ def draw_staged_policy(axes: Axes, subject: Subject, solution: Solution) -> None
     else:
         mesh = _image(axes, subject.states, solution, rows[..., 0], cmap="cividis")
         axes.figure.colorbar(mesh, ax=axes, label=names[0])
-    _step_axis(axes)
+    step_axis(axes)
 
 
 def _image(axes: Axes, states: States, solution: Solution, values: Array, **keys: Any) -> Any:
@@ -128,13 +128,14 @@ def _image(axes: Axes, states: States, solution: Solution, values: Array, **keys
     places = flow.points[order, 0]
     shown = values[:, order].swapaxes(0, 1)
     axes.set_ylabel(axis_name(states, 0))
-    if states.labels and len(places) <= 2 * _FEW_STATES:
+    if states.labels and len(places) <= 2 * FEW_STATES:
         axes.set_yticks(places, [text(states.labels[x], 14) for x in order])
     elif not states.layout:
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     return axes.pcolormesh(np.arange(len(values)), places, shown, rasterized=True, **keys)
 
 
-def _step_axis(axes: Axes) -> None:
+def step_axis(axes: Axes) -> None:
+    """Label the horizontal axis with whole steps."""
     axes.set_xlabel("step")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -15,7 +15,9 @@ from experiments.plots.policies import draw_policy
 from experiments.plots.states import axis_name, shown_points
 from experiments.plots.style import COLOURS, new_figure, text, without_tex
 from experiments.plots.subjects import Subject
+from experiments.plots.transitions import transition_figure
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
+from mfg_env.definition.spaces.flows import Flow
 from mfg_env.definition.spaces.states import Type
 from mfg_env.policies.strategy import strategy_behind
 from mfg_env.policies.tables import TableStrategy
@@ -28,6 +30,7 @@ def solution_figure(subject: Subject, solution: Solution) -> Figure:
     """Draw the mean field and the policy of a solution.
 
     A third panel shows the errors during the run, except for the methods "auto" and "regularised".
+    A transition path is drawn as its deviations from the steady state.
     """
     if solution.kind == "sampled":
         return _particles_figure(subject, solution)
@@ -40,6 +43,9 @@ def solution_figure(subject: Subject, solution: Solution) -> Figure:
     if solution.horizon is None:
         title += f", stationarity error {solution.stationarity_error:.1e}"
         title += f", long-run error {error(solution.long_run_error)}"
+    flow = solution.mean_field
+    if isinstance(flow, Flow) and flow.steady_state is not None:
+        return transition_figure(title, subject.states, flow, flow.steady_state)
     parts = _parts(subject, solution)
     columns = 3 if shows_history else 2
     height = 3.2 if len(parts) == 1 else 2.4

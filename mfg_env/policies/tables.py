@@ -50,6 +50,11 @@ class TableStrategy(Strategy):
         states = self.states
         return states.layer(self.nodes) if isinstance(states, TimedStates) else self.nodes
 
+    @property
+    def game_states(self) -> States:
+        """The game's own states. With a horizon, ``states`` adds the time to them."""
+        return self.states.game_states if isinstance(self.states, TimedStates) else self.states
+
     @cached_property
     def sampler(self) -> RowSampler:
         """A sampler that draws a column of the table, with the probabilities of a given row."""

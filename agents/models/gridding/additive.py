@@ -10,123 +10,51 @@ between those laws:
 So an expectation takes one call of the dynamics, and not one for each node of the noise.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 from math import prod
 from typing import cast
 
 import numpy as np
-from scipy import sparse
 
 from agents.models.gridding.kernels import Expectation, GridKernel, Pairs, WallChances
 from agents.models.gridding.noise_jumps import FixedRule
+from agents.models.gridding.post_decision_nodes import (
+    ENTRIES,
+    AxisMove,
+    FactoredRows,
+    Landing,
+    noisy_move,
+)
 from agents.models.gridding.quadrature import (
     BLOCK,
     Quadrature,
-    chances_of,
-    matched,
+    level_spreads,
     sparse_rows,
     stacked,
 )
-from agents.numerics.deadline import check_time
+from agents.numerics.mdp import LinearMap
 from mfg_env.basics.checks import Array, Matrix
+from mfg_env.definition.rules.callback_rules import FrozenCallbacks
 from mfg_env.definition.rules.dynamics_rules import FrozenDynamics
-from mfg_env.definition.spaces.axes import AxisStencil, Line, over_levels, weighted_mean
+from mfg_env.definition.spaces.axes import AxisStencil, joint, over_levels, weighted_mean
+from mfg_env.definition.spaces.grids import Grid
 
 #: The noise counts as additive if it is so to within this many rounding errors of the states.
 _ROUNDINGS = 64
 #: Coordinates are independent if their joint masses differ from the products by less than this.
 _INDEPENDENT = 1e-9
-#: Beyond a wall, each cell of the post-decision axis is this many times as wide as the last.
-_GROWTH = 1.2
-#: The number of entries of the kernel that are built at a time.
-_ENTRIES = 2**19
-
-
-@dataclass(frozen=True)
-class _AxisMove:
-    """The transition along one axis, from a post-decision state to the next node."""
-
-    #: The nodes z of the post-decision states. Without noise, they are the grid's own.
-    line: Line
-    #: The law N(y | z) of the next node, with a row for each z, or None if the axis has no noise.
-    noise: Matrix | None = None
-    #: Whether the weights on ``line`` are smooth, or else linear.
-    smooth: bool = True
-
-    def post_decision_weights(self, values: Array) -> AxisStencil:
-        """The interpolation weights of the post-decision states ``values`` (n,) on ``line``."""
-        return self.line.smooth(values) if self.smooth else self.line.linear(values)
-
-    def laws(self, values: Array) -> Matrix:
-        """The sparse laws of the next node, one row for each post-decision state in ``values``."""
-        spread = self.post_decision_weights(values)
-        weights = sparse_rows([spread], self.line.ticks.shape, np.ones((len(values), 1)))
-        return weights if self.noise is None else weights @ self.noise
-
-    def next_node_weights(self, values: Array) -> AxisStencil:
-        """The rows of ``laws`` as an ``AxisStencil``, padded with zero weights to one length."""
-        if self.noise is None:
-            return self.post_decision_weights(values)
-        laws = self.laws(values)
-        lengths = np.diff(laws.indptr)
-        filled = np.arange(lengths.max()) < lengths[:, None]
-        nodes = laws.indices[laws.indptr[1:] - 1, None].repeat(filled.shape[1], axis=1)
-        weights = np.zeros(filled.shape)
-        nodes[filled] = laws.indices
-        weights[filled] = laws.data
-        return AxisStencil(nodes.T, weights.T)
-
-
-def _noisy_step(line: Line, shifts: Array, mass: Array, smooth: bool) -> _AxisMove:
-    """The transition along the axis ``line``, whose noise adds ``shifts`` (K,) with this ``mass``.
-
-    ``smooth`` chooses the weights on ``line``. The draws are contracted to make up for both
-    interpolations: that of the post-decision state, and that of the next state.
-    """
-    post_decision = _post_decision_line(line, shifts)
-    blocks = []
-    for ticks in np.array_split(
-        post_decision.ticks, 1 + len(post_decision.ticks) * len(shifts) // _ENTRIES
-    ):
-        check_time()
-        draws = (ticks[:, None] + shifts)[None]
-        extra_variance = post_decision.interpolation_variance(ticks, smooth=True)[None]
-        still = np.zeros(draws.shape, dtype=bool)
-        places = matched([line], draws, mass, np.array([smooth]), still, extra_variance).ravel()
-        spread = line.smooth(places) if smooth else line.linear(places)
-        blocks.append(sparse_rows([spread], line.ticks.shape, np.tile(mass, (len(ticks), 1))))
-    return _AxisMove(post_decision, sparse.vstack(blocks, format="csr"))
-
-
-def _post_decision_line(line: Line, shifts: Array) -> Line:
-    """The axis of post-decision states: the nodes of ``line`` and the middles of its cells.
-
-    It extends beyond a wall that clips as far as the noise ``shifts`` can bring a player back
-    inside. Between walls that reflect, it is the whole circle that is folded onto the interval.
-    """
-    line = line.covering_circle() or line
-    ticks = np.union1d(line.ticks, line.ticks + line.after / 2)
-    if line.period is not None:
-        return Line(ticks, line.period)
-    below = ticks[0] - _outwards(line.after[0] / 2, shifts.max())[::-1]
-    above = ticks[-1] + _outwards(line.before[-1] / 2, -shifts.min())
-    return Line(np.concatenate([below, ticks, above]))
-
-
-def _outwards(cell: float, reach: float) -> Array:
-    """Distances from a wall, whose steps grow geometrically from ``cell``, to beyond ``reach``."""
-    count = np.log1p(reach * (_GROWTH - 1) / cell) / np.log(_GROWTH)
-    return np.asarray((cell * _GROWTH ** np.arange(int(count) + 2)).cumsum())
 
 
 class Additive(GridKernel):
     """The kernel for additive noise, which stands in for the ``Quadrature`` ``general``.
 
-    Additivity is a guess from trial pairs. ``rows`` tests it on every pair, and from the first
-    failure on, ``general`` does all the work. A policy's chain is made of rows, so no result rests
-    on the guess.
+    Additivity is a guess from trial pairs. ``confirm`` and ``rows`` test it on every pair, and from
+    the first failure on, ``general`` does all the work. Every policy that is scored has passed
+    through one of them, so no result rests on the guess.
     """
+
+    nodes: Grid
 
     def __init__(self, general: Quadrature, shifts: Array, slack: Array) -> None:
         """``shifts`` (K, d) is what each node of the noise adds, with mean 0.
@@ -141,18 +69,20 @@ class Additive(GridKernel):
         self._refuted = False
         #: About how many entries a row of the kernel has.
         self._entries: int | None = None
+        #: The last exogenous chances, and the ``Landing`` that was built for them.
+        self._last_landing: tuple[dict[int, Array] | None, Landing] | None = None
 
     @cached_property
-    def _steps(self) -> dict[int, _AxisMove]:
+    def _steps(self) -> dict[int, AxisMove]:
         """The step along each continuous axis. It is built on first use, within any time limit."""
         steps = {}
         for axis, line in self._general.lines.items():
             values, mass, _ = _marginal(self._shifts[:, axis], self._rule.mass, self._slack[axis])
             smooth = self._general.smooth[axis]
             if len(values) > 1:
-                steps[axis] = _noisy_step(line, values, mass, smooth)
+                steps[axis] = noisy_move(line, values, mass, smooth)
             else:
-                steps[axis] = _AxisMove(line, smooth=smooth)
+                steps[axis] = AxisMove(line, smooth=smooth)
         return steps
 
     def fits(self, pairs: Pairs) -> bool:
@@ -167,40 +97,79 @@ class Additive(GridKernel):
         """The mean next state (n, d), if no wall were there."""
         noise = np.broadcast_to(self._rule.nodes[0], (len(pairs), self._rule.nodes.shape[1]))
         moved = cast(FrozenDynamics, pairs.frozen).unreflected(pairs.states, pairs.actions, noise)
-        moved -= self._shifts[0]
+        if self._rule.draws > 1:
+            moved -= self._shifts[0]
         return moved
 
-    def _spreads(self, pairs: Pairs, after_noise: bool) -> list[AxisStencil]:
-        """Each axis's weights on the post-decision nodes, or on the grid's if ``after_noise``."""
-        post_decision = self._post_decision_states(pairs)
-        spreads = {axis: over_levels(laws) for axis, laws in chances_of(pairs).items()}
+    def _landing(self, frozen: FrozenCallbacks) -> Landing:
+        """The law of the next node from each post-decision node, under these callbacks."""
+        chances = cast(FrozenDynamics, frozen).exogenous_chances
+        if self._last_landing is None or not _are_equal(chances, self._last_landing[0]):
+            chain = None
+            if chances:
+                spreads = [over_levels(laws) for laws in chances.values()]
+                levels = tuple(self.nodes.layout.levels.values())
+                chain = stacked([sparse_rows(spreads, levels, np.ones((prod(levels), 1)))])
+            self._last_landing = chances, Landing(self.nodes, [*self._steps.values()], chain)
+        return self._last_landing[1]
+
+    def _post_decision_spreads(self, pairs: Pairs) -> list[AxisStencil]:
+        """The weights of n pairs on each axis of the tables of ``Landing``."""
+        layout = self.nodes.layout
+        if cast(FrozenDynamics, pairs.frozen).exogenous_chances is None:
+            nodes, weights = joint([*level_spreads(pairs).values()], [*layout.levels.values()])
+            levels = AxisStencil(nodes.T, weights.T)
+        else:
+            levels = AxisStencil(layout.combinations(pairs.states)[None], np.ones((1, len(pairs))))
+        places = self._post_decision_states(pairs)
+        steps = self._steps.items()
+        return [levels, *(step.post_decision_weights(places[:, axis]) for axis, step in steps)]
+
+    def _next_node_spreads(self, pairs: Pairs) -> list[AxisStencil]:
+        """The law of the next node after n pairs, on each axis of the grid."""
+        places = self._post_decision_states(pairs)
+        spreads = level_spreads(pairs)
         for axis, step in self._steps.items():
-            if after_noise:
-                spreads[axis] = step.next_node_weights(post_decision[:, axis])
-            else:
-                spreads[axis] = step.post_decision_weights(post_decision[:, axis])
+            spreads[axis] = step.next_node_weights(places[:, axis])
         return [spreads[axis] for axis in sorted(spreads)]
 
-    def expectation(self, values: Array) -> Expectation:
+    def expectation(self, values: Array, frozen: FrozenCallbacks) -> Expectation:
         if self._refuted:
-            return self._general.expectation(values)
-        table = values.reshape(self._general.nodes.shape)
-        # Integrating the noise out, axis by axis, gives the values of the post-decision nodes.
-        for axis, step in self._steps.items():
-            if step.noise is not None:
-                along = np.moveaxis(table, axis, 0)
-                integrated = step.noise @ along.reshape(len(along), -1)
-                table = np.moveaxis(integrated.reshape(-1, *along.shape[1:]), 0, axis)
-        table = np.ascontiguousarray(table)
+            return self._general.expectation(values, frozen)
+        landing = self._landing(frozen)
+        table = landing.expect(values)
+        is_exogenous = cast(FrozenDynamics, frozen).exogenous_chances is not None
+        if is_exogenous and len(landing.moves) == 1 and landing.moves[0].smooth:
+            layout = self.nodes.layout
+            spline = landing.moves[0].line.spline(table)
 
-        def after(pairs: Pairs) -> Array:
-            return weighted_mean(self._spreads(pairs, after_noise=False), table)
+            def after(pairs: Pairs) -> Array:
+                rows = layout.combinations(pairs.states) if layout.levels else 0
+                return spline(rows, self._post_decision_states(pairs)[:, layout.continuous[0]])
 
-        return lambda pairs: np.concatenate([*map(after, pairs.blocks(BLOCK))])
+        else:
+
+            def after(pairs: Pairs) -> Array:
+                return weighted_mean(self._post_decision_spreads(pairs), table)
+
+        return lambda pairs: pairs.in_blocks(after, BLOCK)
+
+    def operator(self, pairs: Pairs) -> LinearMap:
+        if self._refuted:
+            return self._general.operator(pairs)
+        landing = self._landing(pairs.frozen)
+        nodes, weights = joint(self._post_decision_spreads(pairs), landing.shape)
+        return FactoredRows(AxisStencil(nodes.T, weights.T), landing)
+
+    def confirm(self, pairs: Pairs) -> None:
+        if self._rule.draws > 1 and not self._refuted:
+            self._refuted = not all(map(self.fits, pairs.blocks(BLOCK // self._rule.draws)))
+
+    def suits(self, trials: Sequence[Pairs]) -> bool:
+        return self._general.suits(trials) and all(map(self.fits, trials))
 
     def rows(self, pairs: Pairs) -> Matrix:
-        tested = pairs.blocks(BLOCK // self._rule.draws)
-        self._refuted = self._refuted or not all(map(self.fits, tested))
+        self.confirm(pairs)
         if self._refuted:
             return self._general.rows(pairs)
         shape = self._general.nodes.shape
@@ -208,10 +177,10 @@ class Additive(GridKernel):
         if len(shape) == len(self._steps) == 1:
             return stacked([self._steps[0].laws(self._post_decision_states(pairs)[:, 0])])
         if self._entries is None:
-            first_spreads = self._spreads(pairs[:1], after_noise=True)
+            first_spreads = self._next_node_spreads(pairs[:1])
             self._entries = prod(len(spread.nodes) for spread in first_spreads)
-        for block in pairs.blocks(_ENTRIES // self._entries):
-            spreads = self._spreads(block, after_noise=True)
+        for block in pairs.blocks(ENTRIES // self._entries):
+            spreads = self._next_node_spreads(block)
             blocks.append(sparse_rows(spreads, shape, np.ones((len(block), 1))))
         return stacked(blocks)
 
@@ -220,6 +189,13 @@ class Additive(GridKernel):
 
     def wall_chances(self, pairs: Pairs) -> WallChances:
         return self._general.wall_chances(pairs)
+
+
+def _are_equal(first: dict[int, Array] | None, second: dict[int, Array] | None) -> bool:
+    """Whether two results of ``exogenous_chances`` are the same."""
+    if first is None or second is None:
+        return first is second
+    return all(np.array_equal(laws, second[axis]) for axis, laws in first.items())
 
 
 def _marginal(shifts: Array, mass: Array, slack: float) -> tuple[Array, Array, Array]:

@@ -48,22 +48,25 @@ class Resolution:
 
 
 def grid_kernel_of(
-    game: ContinuousGame, grid: GridSize, default: Resolution, stored: int
+    game: ContinuousGame, grid: GridSize, default: Resolution, stored: int, like: GridKernel | None
 ) -> GridKernel:
     """The game's transition kernel on ``grid``, in the additive form where that applies.
 
     ``default`` gives the resolution that the user has not chosen. The grid is refused if a kernel
-    with ``stored`` rows for each node would not fit in memory.
+    with ``stored`` rows for each node would not fit in memory. ``like`` is the kernel of another
+    stage on this grid, which is returned if it suits this one too.
     """
     rules = rules_of(game)
     if not isinstance(rules, DynamicsRules):
         return GivenLaws(rules.states.nodes(grid, default.nodes_on_a_line))
+    trials = _trials(rules)
+    if like is not None and like.suits(trials):
+        return like
     nodes = rules.states.nodes(grid, default.nodes_on_a_line)
     count = default.nodes_of_noise(game, rules)
     weights_an_axis = 3 if default.smooth else 2
     weights_a_draw = weights_an_axis ** len(nodes.layout.continuous)
     _require_room(nodes, stored * weights_a_draw * count**rules.noise_law.dimension)
-    trials = _trials(rules)
     general = Quadrature(nodes, default.smooth, noise_rule(rules, count, trials), trials[0])
     if not default.smooth or len(rules.noise_law.continuous) < rules.noise_law.dimension:
         return general

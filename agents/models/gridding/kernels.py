@@ -1,13 +1,14 @@
 """The interface of a transition kernel from a continuous game's state-action pairs to nodes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from agents.numerics.deadline import check_time
+from agents.numerics.mdp import Kernel, LinearMap
 from mfg_env.basics.checks import Array, Matrix
 from mfg_env.definition.rules.callback_rules import FrozenCallbacks
 from mfg_env.definition.spaces.nodes import Nodes
@@ -36,6 +37,12 @@ class Pairs:
         for first in range(0, len(self), step):
             check_time()
             yield self[first : first + step]
+
+    def in_blocks(self, function: Callable[["Pairs"], Array], size: int) -> Array:
+        """A function with one result for each pair, computed for ``size`` pairs at a time."""
+        if len(self) <= size:
+            return function(self)
+        return np.concatenate([*map(function, self.blocks(size))])
 
 
 #: Maps n pairs to the expectation (n,) of some fixed values at the next node.
@@ -67,8 +74,23 @@ class GridKernel(ABC):
     def rows(self, pairs: Pairs) -> Matrix:
         """The law of the next node after each pair, (n, S)."""
 
-    def expectation(self, values: Array) -> Expectation:
-        """The function pairs ↦ rows(pairs) · ``values``, for a search that tries many pairs."""
+    def operator(self, pairs: Pairs) -> LinearMap:
+        """``rows`` for products alone, which may rest on a guess that ``confirm`` tests."""
+        return cast(LinearMap, self.rows(pairs))
+
+    def confirm(self, pairs: Pairs) -> None:
+        """Test any guess about the dynamics on these pairs, and give it up for good if it fails."""
+        return
+
+    def suits(self, trials: Sequence[Pairs]) -> bool:
+        """Whether this kernel also serves the rules of these trial pairs, as at another stage."""
+        return True
+
+    def expectation(self, values: Array, frozen: FrozenCallbacks) -> Expectation:
+        """The function pairs ↦ rows(pairs) · ``values``, for a search that tries many pairs.
+
+        All those pairs must have the callbacks ``frozen``.
+        """
         return lambda pairs: np.asarray(self.rows(pairs) @ values)
 
     def wall_chances(self, pairs: Pairs) -> WallChances:
@@ -90,14 +112,17 @@ class GivenLaws(GridKernel):
 
 
 @dataclass(frozen=True)
-class PairKernel:
+class PairKernel(Kernel):
     """An MDP's ``Kernel`` with one row for each of ``pairs``, computed anew at every use."""
 
     grid_kernel: GridKernel
     pairs: Pairs
 
     def expect(self, values: Array) -> Array:
-        return self.grid_kernel.expectation(values)(self.pairs)
+        return self.grid_kernel.expectation(values, self.pairs.frozen)(self.pairs)
+
+    def operator(self, index: Array) -> LinearMap:
+        return self.grid_kernel.operator(self.pairs[index])
 
     def rows(self, index: Array) -> Matrix:
         return self.grid_kernel.rows(self.pairs[index])

@@ -7,6 +7,7 @@ grid's node y, and δᵢ are the shifts of ``matching``, which correct the varia
 the law of the state's Discrete parts. A *draw* is the next state at one node εᵢ.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from math import prod
 from typing import cast
@@ -19,6 +20,7 @@ from agents.models.gridding.matching import variance_matching_shifts
 from agents.models.gridding.noise_jumps import NoiseRule
 from agents.numerics.linear import DENSE_SIZE
 from mfg_env.basics.checks import Array, Matrix, dense
+from mfg_env.definition.rules.callback_rules import FrozenCallbacks
 from mfg_env.definition.rules.dynamics_rules import FrozenDynamics
 from mfg_env.definition.spaces.axes import (
     AxisStencil,
@@ -34,6 +36,8 @@ from mfg_env.definition.spaces.grids import Grid
 BLOCK = 2**14
 #: A next state counts as outside the box if it is so by this share of the last cell.
 _EDGE_ROUNDING = 1e-3
+#: Next states that differ by less than this share of the widest coordinate are the same.
+_SAME_PLACE = 1e-12
 #: A kernel with more than this share of its entries filled is stored dense.
 _DENSE_SHARE = 1 / 6
 #: The interpolation variance of linear weights changes as a draw moves, so the matching is
@@ -64,7 +68,10 @@ class Quadrature(GridKernel):
         }
         self.rule = rule
         self.draws = rule.draws
+        self._may_be_smooth = smooth
         moved = self.shifted(trial)[0]
+        self._noise_effects = moved - moved[:, :1]
+        self._same_place = _SAME_PLACE * grid.layout.width.max()
         #: (K, d): which coordinates each node of the noise leaves as they are, whatever the pair.
         self.resting = (moved == trial.states[:, None]).all(axis=0)
         #: (d,): which axes have smooth weights.
@@ -73,6 +80,21 @@ class Quadrature(GridKernel):
             other_actions = trial.frozen.substituted(trial.states, trial.actions[::-1])
             moved_otherwise = self.shifted(replace(trial, actions=other_actions))[0]
             self.smooth = (moved != moved_otherwise).any(axis=(0, 1))
+
+    def _shows_same_structure(self, trial: Pairs) -> bool:
+        """Whether ``trial`` shows the same smooth axes and resting coordinates as the first did."""
+        other = Quadrature(self.nodes, self._may_be_smooth, self.rule, trial)
+        same_axes = np.array_equal(other.smooth, self.smooth)
+        return same_axes and np.array_equal(other.resting, self.resting)
+
+    def suits(self, trials: Sequence[Pairs]) -> bool:
+        if self.draws == 1:
+            return self._shows_same_structure(trials[0])
+        # The rule was fitted to the jumps in the noise, so the noise must act as it did.
+        moved = self.shifted(trials[0])[0]
+        effects = moved - moved[:, :1]
+        acts_alike = np.allclose(effects, self._noise_effects, 0, self._same_place)
+        return acts_alike and self._shows_same_structure(trials[0])
 
     def shifted(self, pairs: Pairs) -> tuple[Array, Array]:
         """The next states (n, K, d) if there were no walls, and their masses, (K,) or (n, K)."""
@@ -83,7 +105,8 @@ class Quadrature(GridKernel):
         return moved.reshape(len(pairs), self.draws, -1), mass
 
     def moves(self, pairs: Pairs) -> Array:
-        parts = *self.shifted(pairs), *chances_of(pairs).values()
+        chances = cast(FrozenDynamics, pairs.frozen).chances(pairs.states, pairs.actions)
+        parts = *self.shifted(pairs), *chances.values()
         return np.concatenate([part.ravel() for part in parts])
 
     def _still(self, pairs: Pairs, moved: Array) -> Array:
@@ -110,11 +133,11 @@ class Quadrature(GridKernel):
             kept = stays.ravel() if stays.any() else None
             flat = values.ravel()
             spreads[axis] = line.smooth(flat, kept) if self.smooth[axis] else line.linear(flat)
-        for axis, laws in chances_of(pairs).items():
-            spreads[axis] = over_levels(laws.repeat(self.draws, axis=0))
+        for axis, spread in level_spreads(pairs).items():
+            spreads[axis] = spread.of(np.arange(len(pairs)).repeat(self.draws))
         return [spreads[axis] for axis in sorted(spreads)], mass
 
-    def expectation(self, values: Array) -> Expectation:
+    def expectation(self, values: Array, frozen: FrozenCallbacks) -> Expectation:
         table = values.reshape(self.nodes.shape)
 
         def after(pairs: Pairs) -> Array:
@@ -122,7 +145,7 @@ class Quadrature(GridKernel):
             at_draws = weighted_mean(spreads, table).reshape(len(pairs), -1)
             return np.asarray(np.vecdot(at_draws, mass))
 
-        return lambda pairs: np.concatenate([*map(after, pairs.blocks(BLOCK // self.draws))])
+        return lambda pairs: pairs.in_blocks(after, BLOCK // self.draws)
 
     def rows(self, pairs: Pairs) -> Matrix:
         def of_block(block: Pairs) -> Matrix:
@@ -146,9 +169,14 @@ class Quadrature(GridKernel):
         )
 
 
-def chances_of(pairs: Pairs) -> dict[int, Array]:
-    """The law (n, L) of each Discrete part's next value after n pairs, by the part's axis."""
-    return cast(FrozenDynamics, pairs.frozen).chances(pairs.states, pairs.actions)
+def level_spreads(pairs: Pairs) -> dict[int, AxisStencil]:
+    """The law of each Discrete part's next value after n pairs, by the part's axis."""
+    frozen = cast(FrozenDynamics, pairs.frozen)
+    if frozen.exogenous_chances is None:
+        chances = frozen.chances(pairs.states, pairs.actions)
+        return {axis: over_levels(laws) for axis, laws in chances.items()}
+    rows = frozen.rules.states.layout.combinations(pairs.states)
+    return {axis: over_levels(laws).of(rows) for axis, laws in frozen.exogenous_chances.items()}
 
 
 def matched(

@@ -15,7 +15,6 @@ import numpy as np
 from agents.evaluation.score import score
 from agents.evaluation.tolerance import one_step_shortfall
 from agents.models.base import Model, pure_choice
-from agents.models.controlled import ControlledModel
 from agents.planning.core.problem import BestPair, Problem
 from agents.results.record import Iterate
 from mfg_env.basics.checks import Array
@@ -33,10 +32,10 @@ def double_oracle(
 ) -> Iterator[Iterate]:
     """Yield the iterates of ``finite_solver`` on ever larger action sets, as policies in the Box.
 
-    The model must be a ``ControlledModel``. The route ends early if a finite game is not solved.
+    The route ends early if a finite game is not solved.
     """
-    model = cast(ControlledModel, problem.model)
-    action_set = model.lattice(problem.interior)
+    model = problem.model
+    action_set = _first_actions(problem)
     start = replace(problem, warm=False, choice=None, best=BestPair())
     for _ in range(_MAX_ROUNDS):
         finite = model.on_action_grid(action_set)
@@ -53,6 +52,19 @@ def double_oracle(
         action_set = np.concatenate([action_set, new_actions[:, None]], axis=1)
         table = np.pad(iterate.choice.weights, ((0, 0), (0, 1)))
         start = replace(start, mu=iterate.mu, warm=True, choice=ActionDistribution(table))
+
+
+def _first_actions(problem: Problem) -> Array:
+    """The first action set (S, k, m), which is a coarse lattice in a stationary game.
+
+    A lattice at every step of a horizon would be too large. There the set has the actions of the
+    best pair so far, and of the best response to it.
+    """
+    model = problem.model
+    if model.game.horizon is None:
+        return model.lattice(problem.interior)
+    optimum = model.optimum(model.field(problem.mu, problem.choice), problem.choice)
+    return cast(Array, optimum.mdp.action_set)
 
 
 def _solves(model: Model, iterate: Iterate, tol: float) -> bool:

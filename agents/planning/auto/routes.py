@@ -13,9 +13,10 @@ from agents.linearise.stationary_jacobians import CHEAP_DENSE_STATES, has_many_s
 from agents.models.controlled import ControlledModel
 from agents.models.staged_model import StagedModel
 from agents.planning.auto.aggregates.accelerated import anderson
+from agents.planning.auto.aggregates.accelerated_rounds import accelerated_rounds
 from agents.planning.auto.aggregates.damped_responses import at_the_attractor
 from agents.planning.auto.aggregates.markets import one_price, several_prices
-from agents.planning.auto.aggregates.rounds import accelerated_rounds, plain_rounds
+from agents.planning.auto.aggregates.rounds import plain_rounds
 from agents.planning.auto.aggregates.scalar import scalar_search
 from agents.planning.auto.aggregates.simplicial_decomposition import simplicial_decomposition
 from agents.planning.auto.complementarity.damped_newton import cautious_newton, damped_newton
@@ -26,7 +27,7 @@ from agents.planning.auto.complementarity.staged_paths import while_it_falls
 from agents.planning.auto.double_oracle import double_oracle
 from agents.planning.auto.nested_iteration import from_coarser_grid, has_long_grid
 from agents.planning.auto.post_decision_route import in_post_decision_form
-from agents.planning.auto.warm_start import as_given, best_response_rounds, newton_polish
+from agents.planning.auto.warm_start import as_given, at_rest, best_response_rounds, newton_polish
 from agents.planning.core.problem import Problem
 from agents.results.record import Iterate
 
@@ -175,14 +176,24 @@ def _for_box_actions(problem: Problem) -> _Table:
 def _for_a_horizon(problem: Problem) -> _Table:
     """The routes for a game with a horizon. Its homotopy needs Discrete actions and no prices."""
     rules = problem.model.rules
-    has_homotopy = rules.actions.kind == "Discrete" and not rules.coupling.market
+    has_homotopy = problem.model.has_finite_actions and not rules.coupling.market
     return [
         (_AS_GIVEN, as_given, problem.choice is not None),
+        (
+            "steady state",
+            at_rest,
+            not problem.warm and problem.model.n_actions == rules.actions.size,
+        ),
         ("plain rounds", plain_rounds, has_homotopy and not problem.warm),
         ("falling curve", while_it_falls, has_homotopy and not problem.warm),
         ("damped Newton", damped_newton, has_homotopy),
         ("cautious Newton", cautious_newton, has_homotopy),
         ("accelerated rounds", accelerated_rounds, not has_homotopy),
+        (
+            "double oracle",
+            partial(double_oracle, finite_solver=auto),
+            not (has_homotopy or rules.coupling.market),
+        ),
     ]
 
 

@@ -1,11 +1,14 @@
 """The cheap first routes: the start as it is, best responses from it, and Newton's method."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from agents.linearise.stationary_jacobians import StationaryJacobians
 from agents.models.base import pure_choice
+from agents.models.staged_model import StagedModel
+from agents.numerics.mdp import policy_mean
 from agents.planning.auto.complementarity.canonical import SAME_LAW
 from agents.planning.auto.complementarity.slow_classes import polished
 from agents.planning.core.problem import Problem
@@ -21,6 +24,25 @@ def as_given(problem: Problem) -> Iterator[Iterate]:
     if choice is None:
         choice = pure_choice(problem.model.optimum(problem.mu))
     yield Iterate(choice, problem.mu, check=True, prices=problem.prices)
+
+
+def at_rest(problem: Problem) -> Iterator[Iterate]:
+    """Yield the steady state of a transition path, if the path starts there and meets no shock."""
+    model = cast(StagedModel, problem.model)
+    rest = model.steady_state
+    if rest is None or rest.choice is None or np.abs(model.start - rest.law).sum() > problem.tol:
+        return
+    for stage in dict.fromkeys(model.stages[: model.steps]):
+        q = stage.mdp(rest.field, rest.choice.action_set).q(rest.values)
+        surprises = policy_mean(rest.choice.weights, q) - rest.values
+        if not np.isfinite(surprises).all():
+            return
+        if rest.law @ np.abs(surprises - rest.law @ surprises) > problem.tol * model.scale:
+            return
+    aggregates = np.tile(rest.field[len(rest.law) :], model.steps)
+    prices = aggregates if model.rules.coupling.market else None
+    choice = model.joined_choice([rest.choice] * model.steps)
+    yield Iterate(choice, problem.mu, check=True, prices=prices)
 
 
 def best_response_rounds(problem: Problem) -> Iterator[Iterate]:

@@ -76,7 +76,8 @@ class Game(Portable):
         Args:
             horizon: T.
             initial: The law at step 0; by default the game's own.
-            terminal_cost: Paid at step T: as for the game's class, and by default nothing.
+            terminal_cost: Paid at step T: as for the game's class, and by default nothing. This
+                may be the ``value`` of a stationary solution.
 
         >>> from mfg_env import make_game
         >>> make_game("malware").with_horizon(20).horizon

@@ -60,7 +60,8 @@ class ContinuousGame(Game):
         horizon: The number T of decisions. ``cost``, ``dynamics``, ``transition`` and
             ``action_bounds`` then take the step t last. By default the game is stationary.
         terminal_cost: ``terminal_cost(x, mu)``, shape (n,), paid at step T. Where the other
-            callbacks get averages of actions or prices, ``mu`` is the law of states here.
+            callbacks get averages of actions or prices, ``mu`` is the law of states here. A
+            stationary solution's ``value`` makes the game a transition path to that solution.
         initial: The law that players and solvers start from; by default uniform, on a Box over
             a lattice of about 4,000 points.
         interaction: ``Averages`` or ``Prices``. Callbacks then get k numbers in place of ``mu``.

@@ -40,7 +40,8 @@ class FiniteGame(Game):
             a table may have a first axis of T steps, or be a list of T. By default the game is
             stationary.
         terminal_cost: Paid at step T: an array (S,), or a function of μ that returns one. +inf
-            forbids a state there, and so every earlier action that risks ending in it.
+            forbids a state there, and so every earlier action that risks ending in it. A
+            stationary solution's ``value`` makes the game a transition path to that solution.
         initial: The law (S,) that players and solvers start from; uniform by default.
         interaction: ``StateActionLaw()`` or ``Averages``. Callbacks then get that in place of μ.
         labels: A name for each state.

@@ -11,6 +11,7 @@ from mfg_env.definition.rules.base import Rules
 from mfg_env.definition.spaces.flows import ChosenFlow, Flow, flow_of
 from mfg_env.definition.spaces.measures import Measure, MeasureLike, aggregate_of
 from mfg_env.definition.spaces.timed_states import TimedStates
+from mfg_env.definition.spaces.value_functions import ValueFunction
 
 #: The memory that a solve needs for each step, however small the game.
 _BYTES_A_STEP = 2e4
@@ -30,6 +31,10 @@ class HorizonGraph(StageGraph):
 
     def __init__(self, rules_by_step: list[Rules], terminal_cost: Any) -> None:
         self.horizon = len(rules_by_step)
+        self.terminal_value = terminal_cost if isinstance(terminal_cost, ValueFunction) else None
+        if self.terminal_value is not None:
+            self.terminal_value.require_steady_state_of(rules_by_step[-1].states)
+            terminal_cost = rules_by_step[-1].as_terminal_cost(self.terminal_value)
         # The stages are built backward, as a terminal cost of +inf forbids actions before it.
         terminal_rules = rules_by_step[-1].terminal_rules(terminal_cost, self.horizon)
         backward = [Stage(terminal_rules, successors=())]

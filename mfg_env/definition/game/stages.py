@@ -17,6 +17,7 @@ from mfg_env.definition.rules.base import Rules
 from mfg_env.definition.rules.callbacks import Portable
 from mfg_env.definition.spaces.measures import Measure, MeasureLike, with_aggregate
 from mfg_env.definition.spaces.states import States
+from mfg_env.definition.spaces.value_functions import ValueFunction
 
 
 class Stage(NamedTuple):
@@ -42,6 +43,8 @@ class StageGraph(Portable, ABC):
     horizon: int | None
     #: The states that a policy observes: the game's own, with the stage if there are several.
     observed_states: States
+    #: The value function of a steady state, if that is the terminal cost.
+    terminal_value: ValueFunction | None = None
 
     def __init__(self, stages: Sequence[Stage]) -> None:
         self.stages = tuple(stages)

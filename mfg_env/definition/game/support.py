@@ -63,7 +63,7 @@ class Support:
         ]
 
 
-_NO_METHOD = "Nor do the others of its kind. Use solve, or hold any prices fixed with low=high."
+_NO_METHOD = "Nor do the others of its kind. Use solve."
 EVERY_TIME = ("discounted", "average", "finite")
 EVERY_ACTION = ("Discrete", "Box", "Dict")
 ANY_GAME = Support(actions=EVERY_ACTION, time=EVERY_TIME)
@@ -80,6 +80,8 @@ def require_support(
     if lacking:
         able = [name for name, support in supports.items() if not support.lacks(kind)]
         fix = f"Use one of: {', '.join(able)}." if able else _NO_METHOD
+        if kind.interaction == "price" and not able:
+            fix += " Or hold any prices fixed with low=high."
         raise ValueError(f"{method} does not work with {' and '.join(lacking)}{reason}. {fix}")
 
 

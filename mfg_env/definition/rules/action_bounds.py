@@ -64,8 +64,9 @@ class ActionBounds:
             at = lacking[0]
             raise NoAction(
                 f"action_bounds leaves no action at state {states[at]}: within action_space, low "
-                f"is {low[at]} and high is {high[at]}, when the callbacks get {aggregate}. "
-                "Narrow the states, or the range of the prices, so that every state has one."
+                f"is {low[at]} and high is {high[at]} for {self.actions.names}, when the "
+                f"callbacks get {aggregate}. Return (low, high) in this order, and narrow the "
+                "states, or the range of any prices, so that every state has an action."
             )
         return Bounds(low, high)
 
@@ -94,7 +95,11 @@ class _NamedBounds(ActionBounds):
         box_parts = {name: at for name, at in layout.parts.items() if isinstance(at, slice)}
         parts = self.actions.for_user(actions)
         discrete_parts = {name: part for name, part in parts.items() if name not in box_parts}
-        given = self.function(self.states.for_user(states), discrete_parts, aggregate)
+        try:
+            given = self.function(self.states.for_user(states), discrete_parts, aggregate)
+        except KeyError as error:
+            error.add_note(f"In action_bounds, a has only the Discrete parts {[*discrete_parts]}.")
+            raise
         if not isinstance(given, Mapping):
             raise TypeError(
                 "action_bounds must return a dict with a pair (low, high) for any of the Box "
@@ -112,7 +117,10 @@ def action_bounds_of(
 ) -> ActionBounds | None:
     """Check a user's ``action_bounds``. Discrete actions have no bounds, and get None."""
     if function is not None and not (callable(function) and isinstance(actions, BoxActions)):
-        raise TypeError("action_bounds must be a function of (x, mu), for Box actions.")
+        raise TypeError(
+            "action_bounds must be a function: of (x, mu) for Box actions, or of (x, a, mu) for "
+            "actions with named parts."
+        )
     if not isinstance(actions, BoxActions):
         return None
     kind = _NamedBounds if actions.part_names else ActionBounds
@@ -126,6 +134,8 @@ def action_bounds_of(
 
 def _is_empty(low: Array, high: Array) -> Array:
     """Which of n players have a lower bound above the upper one, by more than rounding."""
+    if (low <= high).all():
+        return np.zeros(len(low), dtype=bool)
     magnitude = np.abs(low) + np.abs(high)
     return np.asarray(((high - low) / 2 < -MARGIN * magnitude).any(axis=1))
 

@@ -20,10 +20,12 @@ from mfg_env.definition.spaces.actions import Actions
 from mfg_env.definition.spaces.bounds import Bounds
 from mfg_env.definition.spaces.measures import Measure
 from mfg_env.definition.spaces.states import States
+from mfg_env.definition.spaces.value_functions import ValueFunction
 
 FORBIDDEN_BY_ACTIONS = (
-    "cost forbids other actions after the players have acted than before. Among N players, only "
-    "states may forbid an action: use a large finite cost."
+    "cost forbids other actions after the players have acted than before, or action_bounds reads "
+    "an average of actions. Among N players, only states may forbid an action: use a large finite "
+    "cost, or let the action be a share of the budget."
 )
 
 
@@ -161,6 +163,10 @@ class Rules(Portable, ABC):
     @abstractmethod
     def terminal_rules(self, terminal_cost: Any, step: int) -> "Rules":
         """The rules of the terminal stage T = ``step``, where players pay and stay in place."""
+
+    def as_terminal_cost(self, value: ValueFunction) -> Any:
+        """A stationary value function, in the form in which ``terminal_rules`` takes a cost."""
+        return value.table
 
     def before(self, following: "Rules") -> "Rules":
         """These rules, adjusted for a stage that comes just before the stage of ``following``.

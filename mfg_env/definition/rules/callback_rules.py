@@ -33,6 +33,7 @@ from mfg_env.definition.spaces.labelled import ordered_array
 from mfg_env.definition.spaces.measures import Measure
 from mfg_env.definition.spaces.sampling import pick
 from mfg_env.definition.spaces.states import FiniteStates
+from mfg_env.definition.spaces.value_functions import ValueFunction
 
 Callback = Callable[..., Any]
 #: The number of players in the trial step of a new game. No other axis is likely to be this long.
@@ -105,9 +106,10 @@ class FrozenCallbacks(FrozenRules):
         Any other cost that is not finite raises an error.
         """
         costs = self._raw_costs(states, actions)
-        is_doubtful = ~((costs < np.inf) & (costs > -_ASTRONOMICAL * self.rules.dead_end_cost))
-        if not is_doubtful.any():
+        is_plausible = (costs < np.inf) & (costs > -_ASTRONOMICAL * self.rules.dead_end_cost)
+        if is_plausible.all():
             return costs
+        is_doubtful = ~is_plausible
         is_doubtful[is_doubtful] = self._dead_ends(states[is_doubtful], actions[is_doubtful])
         costs = np.where(is_doubtful, self.rules.dead_end_cost, costs)
         self.require_finite("cost", costs, states, actions)
@@ -174,6 +176,8 @@ class FrozenCallbacks(FrozenRules):
         inner = self._with_margin(exact)
         played = nearest_allowed(inner, actions, costs_of)
         # Doing nothing may spare a fixed cost, so a 0 that only the margin has moved is put back.
+        if actions.all():
+            return played
         is_on_margin = (played == inner.low) | (played == inner.high)
         was_zero = is_on_margin & (actions == 0) & (exact.low <= 0) & (exact.high >= 0)
         players = np.flatnonzero((was_zero & (played != 0)).any(axis=1))
@@ -260,6 +264,9 @@ class CallbackRules(Rules):
                 rules.try_callbacks()
             rules_by_step.append(rules)
         return rules_by_step
+
+    def as_terminal_cost(self, value: ValueFunction) -> Any:
+        return lambda states, population: value(states)
 
     def terminal_rules(self, terminal_cost: Any, step: int) -> Rules:
         if terminal_cost is not None:

@@ -169,6 +169,16 @@ class _Unusable:
 UNUSABLE = _Unusable()
 
 
+class ShapeAlone(_Unusable):
+    """A placeholder for an array, of which a function can read the shape and nothing else."""
+
+    def __init__(self, *shape: int) -> None:
+        self.shape = shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+
 def does_without(function: Callable[[Any], Any], argument: Any, stand_in: Any = UNUSABLE) -> bool:
     """Whether ``function(stand_in)`` raises no error and equals ``function(argument)``.
 

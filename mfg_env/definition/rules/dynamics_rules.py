@@ -4,7 +4,7 @@
 Given the state and the action, the noise and those parts are all independent.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from mfg_env.definition.rules.callback_rules import (
     CallbackRules,
     FrozenCallbacks,
 )
-from mfg_env.definition.rules.callbacks import check_signature
+from mfg_env.definition.rules.callbacks import UNUSABLE, ShapeAlone, check_signature
 from mfg_env.definition.spaces.axes import reflected
 from mfg_env.definition.spaces.box_states import BoxStates
 from mfg_env.definition.spaces.measures import Measure, trusted_measure
@@ -81,19 +81,50 @@ class FrozenDynamics(FrozenCallbacks):
 
         The keys are the parts' columns in the array of states.
         """
+        if self.rules.transition is None:
+            return {}
+        given = self.call(self.rules.transition, states, actions)
+        return self._checked_chances(
+            given, len(states), lambda player: f"state {states[player]}, action {actions[player]}"
+        )
+
+    @cached_property
+    def exogenous_chances(self) -> dict[int, Array] | None:
+        """``chances`` with a row for each combination of the Discrete parts, if only those matter.
+
+        The result is None if ``transition`` reads the action or a Box part. It gets placeholders
+        for those, which raise an error on any use.
+        """
         rules = self.rules
         if rules.transition is None:
             return {}
+        levels = np.indices([*rules.states.layout.levels.values()], dtype=np.int64)
+        n = levels[0].size
+        parts: dict[str, Any] = dict(zip(rules.discrete_parts, levels.reshape(-1, n), strict=True))
+        for name, columns in rules.box_parts.items():
+            parts[name] = ShapeAlone(n, columns.stop - columns.start)
+        actions = UNUSABLE
+        if not rules.actions.part_names:
+            actions = ShapeAlone(n, *rules.actions.space.shape)
+        try:
+            return self._checked_chances(rules.transition(parts, actions, self._aggregate), n, str)
+        except Exception:
+            return None
+
+    def _checked_chances(
+        self, given: Any, n: int, describe: Callable[[int], str]
+    ) -> dict[int, Array]:
+        """Check what ``transition`` returned for n players, whom ``describe`` names in errors."""
+        rules = self.rules
         laws = {}
-        given = self.call(rules.transition, states, actions)
         for name, part in _parts("transition", given, rules.discrete_parts).items():
             column = rules.discrete_parts[name]
             title = f"transition[{name!r}]"
-            shape = len(states), int(rules.states.high[column]) + 1
+            shape = n, rules.states.layout.levels[column]
             laws[column] = probabilities(
                 title,
                 self._checked(title, part, shape, flat=False),
-                lambda player: f"state {states[player]}, action {actions[player]}",
+                describe,
                 rules.precision["transition"],
             )
         return laws

@@ -13,7 +13,7 @@ Practical Guide to Splines). On several axes the weights multiply.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -27,6 +27,10 @@ from mfg_env.definition.spaces.layouts import StateLayout
 _ON_A_NODE = 1e-9
 #: Nodes count as evenly spaced if the widths of their cells differ by at most this fraction.
 _EVEN_SPACING = 1e-9
+#: The largest table by which uneven nodes are looked up, which is quicker than a binary search.
+_MOST_BINS = 2**21
+#: From this many values of a Discrete part on, it pays to look for those that cannot come next.
+_MANY_LEVELS = 8
 #: A grid's size grows as a power of its dimension; beyond this no useful one fits in memory.
 MAX_DIMENSION = 3
 
@@ -39,6 +43,10 @@ class AxisStencil(NamedTuple):
 
     nodes: Array
     weights: Array
+
+    def of(self, index: Array) -> "AxisStencil":
+        """The stencil of the values with these indices."""
+        return AxisStencil(self.nodes.take(index, axis=1), self.weights.take(index, axis=1))
 
 
 class Axis(ABC):
@@ -58,6 +66,10 @@ class Axis(ABC):
     def smooth(self, values: Array) -> AxisStencil:
         """The smooth weights at ``values`` (n,). On a Discrete axis they are the linear ones."""
         return self.linear(values)
+
+    def nearest(self, values: Array) -> Array:
+        """The index (n,) of the node that is nearest to each value."""
+        return np.rint(values).astype(np.intp).clip(0, len(self.ticks) - 1)
 
 
 class Levels(Axis):
@@ -107,7 +119,21 @@ class Line(Axis):
 
     @cached_property
     def _midpoints(self) -> Array:
-        return np.asarray(self.ticks + self.after / 2)[self.after > 0]
+        """The middle of each cell, followed by +inf."""
+        return np.append((self.ticks + self.after / 2)[self.after > 0], np.inf)
+
+    @cached_property
+    def _bins(self) -> tuple[float, Array] | None:
+        """The width of even bins that hold at most one midpoint each, and the midpoints below each.
+
+        The result is None if the cells are so unequal that there would be too many bins.
+        """
+        width = self.after[self.after > 0].min() / 2
+        count = self.after.sum() / width
+        if count > _MOST_BINS:
+            return None
+        edges = self.ticks[0] + width * np.arange(int(count) + 2)
+        return width, np.searchsorted(self._midpoints, edges)
 
     @cached_property
     def _neighbours(self) -> Array:
@@ -143,23 +169,31 @@ class Line(Axis):
         if self.period is None:
             values = values.clip(first, self.ticks[-1])
         else:
-            values = first + (values - first) % self.period
-        if self._spacing is None:
+            values = values - self.period * np.floor((values - first) / self.period)
+        if self._spacing is not None:
+            nearest = ((values - first) / self._spacing + 0.5).astype(np.intp)
+        elif self._bins is None:
             nearest = np.searchsorted(self._midpoints, values)
         else:
-            nearest = ((values - first) / self._spacing + 0.5).astype(np.intp)
+            width, midpoints_below = self._bins
+            nearest = midpoints_below.take(((values - first) / width).astype(np.intp))
+            nearest += values > self._midpoints.take(nearest)
         if self.period is not None:
             # Past the last midpoint, the nearest node is the first one, a period later.
-            values = np.where(nearest == count, values - self.period, values)
-            nearest %= count
+            is_past = nearest == count
+            values[is_past] -= self.period
+            nearest[is_past] = 0
         return nearest, values - self.ticks.take(nearest)
+
+    def nearest(self, values: Array) -> Array:
+        return self._locate(values)[0]
 
     def linear(self, values: Array) -> AxisStencil:
         nearest, offset = self._locate(values)
-        side = (offset > 0).astype(np.intp)  # 0 on the left of the nearest node, 1 on its right.
-        fraction = np.abs(offset) * self._inverse_widths[side, nearest]
+        next_row = (offset > 0) * len(self.ticks)  # The tables' later rows are for the right side.
+        fraction = np.abs(offset) * self._inverse_widths.take(nearest + next_row)
         fraction[fraction < _ON_A_NODE] = 0
-        neighbour = self._neighbours[2 * side, nearest]
+        neighbour = self._neighbours.take(nearest + 2 * next_row)
         return AxisStencil(np.stack([nearest, neighbour]), np.stack([1 - fraction, fraction]))
 
     def smooth(self, values: Array, keep_linear: Array | None = None) -> AxisStencil:
@@ -182,6 +216,32 @@ class Line(Axis):
         sides += smoothing * inverse_widths
         weights[1] = 1 - sides[0] - sides[1]
         return AxisStencil(self._neighbours.take(nearest, axis=1), weights)
+
+    def spline(self, table: Array) -> Callable[[Array | int, Array], Array]:
+        """The means of the rows of ``table`` (k, nodes) under the smooth weights, as a function.
+
+        The function takes the row (n,) and the value (n,) of n points. It is quadratic on each half
+        of a cell, so it is far quicker to evaluate from its coefficients than from the weights.
+        """
+        left, right = self._inverse_widths
+        rise_leftward = table.take(self._neighbours[0], axis=1) - table
+        rise_rightward = table.take(self._neighbours[2], axis=1) - table
+        bend = (rise_leftward * left + rise_rightward * right) * self._smoothing_scale
+        levels = (table + bend / 4).ravel()
+        slopes = np.where(right > 0, (rise_rightward - bend) * right, -rise_leftward * left).ravel()
+        curvatures = np.stack([bend * left**2, bend * right**2], axis=-1).ravel()
+
+        def at(rows: Array | int, values: Array) -> Array:
+            nearest, offset = self._locate(values)
+            nearest += rows * len(self.ticks)
+            result: Array = curvatures.take(2 * nearest + (offset > 0))
+            result *= offset
+            result += slopes.take(nearest)
+            result *= offset
+            result += levels.take(nearest)
+            return result
+
+        return at
 
     def curvature(self, table: Array, axis: int) -> Array:
         """The second derivative of a table of values at the nodes, by finite differences.
@@ -293,8 +353,22 @@ def weighted_mean(spreads: Sequence[AxisStencil], table: Array) -> Array:
 
 
 def over_levels(laws: Array) -> AxisStencil:
-    """The spread that gives each of n points a law, (n, L), on the L values of a Discrete axis."""
-    return AxisStencil(np.arange(laws.shape[1])[:, None], laws.T)
+    """The spread that gives each of n points a law, (n, L), on the L values of a Discrete axis.
+
+    If each law has few possible values, as the next age has one, the others are left out.
+    """
+    n, levels = laws.shape
+    if levels >= _MANY_LEVELS:
+        rows, columns = np.nonzero(laws)
+        counts = np.bincount(rows, minlength=n)
+        if 2 * counts.max() <= levels:
+            ranks = np.arange(len(rows)) - (counts.cumsum() - counts)[rows]
+            nodes = np.zeros((counts.max(), n), dtype=np.intp)
+            weights = np.zeros(nodes.shape)
+            nodes[ranks, rows] = columns
+            weights[ranks, rows] = laws[rows, columns]
+            return AxisStencil(nodes, weights)
+    return AxisStencil(np.broadcast_to(np.arange(levels)[:, None], (levels, n)), laws.T)
 
 
 def axis_of(layout: StateLayout, coordinate: int, ticks: int | Sequence[float] | Array) -> Axis:

@@ -36,9 +36,11 @@ class Bounds(NamedTuple):
 
     def at(self, shares: Array) -> Array:
         """The actions low + shares · (high − low), (n, k, m), for ``shares`` (…, k, m)."""
-        low = self.low[:, None]
-        high = self.high[:, None]
-        return np.asarray(np.minimum(low + (high - low) * shares, high))
+        # The players are the inner axis in memory, since numpy is slow along a short one.
+        by_column = shares.swapaxes(0, 1) if shares.ndim > 2 else shares[:, None]
+        actions: Array = np.multiply(self.high - self.low, by_column, order="C")
+        actions += self.low
+        return np.asarray(np.minimum(actions, self.high, out=actions).swapaxes(0, 1))
 
     def shares(self, actions: Array) -> Array:
         """The fraction of the way from low to high at which each of ``actions`` (n, m) lies.
@@ -62,7 +64,7 @@ class Bounds(NamedTuple):
 
     def of(self, players: Array) -> "Bounds":
         """The bounds of the players with these indices."""
-        return Bounds(self.low[players], self.high[players])
+        return Bounds(self.low.take(players, axis=0), self.high.take(players, axis=0))
 
 
 def nearest_allowed(
@@ -81,9 +83,20 @@ def nearest_allowed(
     if not len(players):
         return clipped
     step = (_CLEARANCE * inward * (bounds.high - bounds.low))[players]
-    distances = 0, 1 / _FARTHER, 1, _FARTHER
-    probes = np.concatenate([clipped[players] + distance * step for distance in distances])
-    edge, next_to_edge, near, far = costs_of(np.tile(players, 4), probes).reshape(4, -1)
+
+    def costs_at(*distances: float) -> Array:
+        probes = np.concatenate([clipped[players] + distance * step for distance in distances])
+        return costs_of(np.tile(players, len(distances)), probes).reshape(len(distances), -1)
+
+    edge, near = costs_at(0, 1)
+    rises = (edge > near) | (edge == np.inf)
+    if not rises.any():
+        return clipped
+    players = players[rises]
+    step = step[rises]
+    edge = edge[rises]
+    near = near[rises]
+    next_to_edge, far = costs_at(1 / _FARTHER, _FARTHER)
     rise = edge - near
     is_steep = (near > far) & (rise > _POLE_RISE * (near - far))
     rises_at_the_edge = edge - next_to_edge > _RISE_AT_THE_EDGE * rise

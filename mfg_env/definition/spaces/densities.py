@@ -56,6 +56,10 @@ class Density:
         reads = _raw_reads.get()
         if reads is not None and self.is_raw:
             reads.append(self)
+        nearest = [axis.nearest(values) for axis, values in zip(self.axes, states.T, strict=True)]
+        by_axis = zip(self.axes, nearest, states.T, strict=True)
+        if all((axis.ticks.take(index) == values).all() for axis, index, values in by_axis):
+            return np.asarray(self.values[tuple(nearest)])  # Solvers ask at the nodes alone.
         interpolated = weighted_mean(_spreads(self.axes, states), self.values)
         return np.where(self.layout.covers(states), interpolated, 0.0)
 

@@ -18,8 +18,17 @@ class Flow(Measure):
     #: The aggregate, such as averages or prices, that the game's callbacks get at each step before
     #: T. It is None if they get μ_t itself.
     aggregate: Array | None
+    #: For a transition path, the stationary mean field that it leads to, on the same points.
+    steady_state: Measure | None
 
-    def __init__(self, first: Measure, weights: Array, aggregate: Array | None = None) -> None:
+    def __init__(
+        self,
+        first: Measure,
+        weights: Array,
+        aggregate: Array | None = None,
+        steady_state: Measure | None = None,
+    ) -> None:
+        self.steady_state = steady_state
         self._first = first
         self.points = first.points
         self.aggregate = aggregate
@@ -45,7 +54,8 @@ class Flow(Measure):
         if not isinstance(index, str):
             return self.weights[index]
         laws = [self.at(step)[index] for step in range(len(self))]
-        return Flow(laws[0], np.array([law.weights for law in laws]))
+        rest = None if self.steady_state is None else self.steady_state[index]
+        return Flow(laws[0], np.array([law.weights for law in laws]), None, rest)
 
     def __repr__(self) -> str:
         return f"Flow({len(self) - 1} steps, from {self.at(0)} to {self.at(-1)})"

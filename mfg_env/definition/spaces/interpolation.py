@@ -18,6 +18,9 @@ from mfg_env.definition.spaces.nodes import Nodes
 
 #: An action jumps in a cell where its slope is this many times that in both cells beside it.
 _STEEPER = 8
+#: The same for a cell with an action of exactly 0 at one end, which may be there to spare a fee. An
+#: action that leaves 0 at a mere kink is no steeper there than beside it.
+_STEEPER_FROM_ZERO = 1.5
 #: A change below this share of the action's range is no jump.
 _LEAST_JUMP = 1e-3
 
@@ -49,7 +52,9 @@ class PolicyInterpolant:
             changes = np.where(widths > 0, np.abs(np.roll(along, -1, axis=-2) - along), 0)
             slopes = changes / np.where(widths > 0, widths, 1)
             beside = np.maximum(np.roll(slopes, 1, axis=-2), np.roll(slopes, -1, axis=-2))
-            is_sudden = is_discrete | (slopes > _STEEPER * beside)
+            leaves_zero = (along == 0) | (np.roll(along, -1, axis=-2) == 0)
+            is_sudden = slopes > np.where(leaves_zero, _STEEPER_FROM_ZERO, _STEEPER) * beside
+            is_sudden |= is_discrete
             jumps = (is_sudden & (changes > least_jump)).any(axis=-1)
             marked |= np.moveaxis(jumps | np.roll(jumps, 1, axis=-1), -1, axis)
         return marked.ravel()

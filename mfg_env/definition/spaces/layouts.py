@@ -46,6 +46,19 @@ class StateLayout:
         return np.flatnonzero(np.logical_not(self.is_discrete))
 
     @cached_property
+    def levels(self) -> dict[int, int]:
+        """The number of values of each Discrete part, by its coordinate."""
+        coordinates = np.flatnonzero(self.is_discrete).tolist()
+        return {coordinate: int(self.high[coordinate]) + 1 for coordinate in coordinates}
+
+    def combinations(self, states: Array) -> Array:
+        """The number (n,) of each state's combination of Discrete parts, counted in C order."""
+        numbers = np.zeros(len(states))
+        for coordinate, count in self.levels.items():
+            numbers = numbers * count + states[:, coordinate]
+        return numbers.astype(np.intp)
+
+    @cached_property
     def parts(self) -> dict[str, int | slice]:
         """The columns of each part, by name: an index if it is Discrete, and a slice if a Box."""
         parts: dict[str, int | slice] = {}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box, Dict
+from gymnasium.spaces import Box, Dict, Discrete
 
 from mfg_env.basics.checks import Array
 from mfg_env.definition.spaces.domains import BoxDomain, Domain, FiniteDomain, check_space
@@ -13,6 +13,11 @@ from mfg_env.definition.spaces.layouts import StateLayout
 
 def check_space_or_parts(name: str, space: object) -> None:
     """Refuse a space that is not a valid Discrete or Box, or a Dict of named ones."""
+    if not isinstance(space, Box | Discrete | Dict):
+        raise TypeError(
+            f"{name} must be a gymnasium.spaces Box or Discrete, or a gymnasium.spaces.Dict of "
+            f"these, got {space!r}."
+        )
     if not isinstance(space, Dict):
         return check_space(name, space)
     if not len(space) or not all(isinstance(key, str) for key in space):

@@ -72,6 +72,11 @@ def checked_flags(name: str, given: Any, layout: StateLayout) -> tuple[bool, ...
     part.
     """
     flags = np.zeros(len(layout.low), dtype=bool)
+    if isinstance(given, Mapping) and not layout.names:
+        raise TypeError(
+            f"{name} can be a dict only if the states have named parts. Give a list with one flag "
+            "for each coordinate."
+        )
     indices = np.arange(len(layout.low))
     requests = [(layout.continuous, given)]
     if isinstance(given, Mapping):

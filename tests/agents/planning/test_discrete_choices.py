@@ -229,7 +229,7 @@ def test_newton_s_method_never_leaves_a_point_for_a_worse_one(start, aim, fee):
     def objective(index, points):
         return (points[..., 0] - aim) ** 2 + fee * (points[..., 0] != start)
 
-    found, _ = newton_on_slopes(objective, np.array([[start]]), 1e-15, np.inf)
+    (found, _), _ = newton_on_slopes(objective, np.array([[start]]), 1e-15, np.inf, 1e-6)
     assert objective(None, found) <= (start - aim) ** 2 + 1e-14
 
 
@@ -248,3 +248,36 @@ def test_a_file_with_named_actions_opens(root):
     assert action["price"][1, 0] == pytest.approx(0.045, abs=0.01)
     errors = agents.exploitability(make_game("menu_cost"), solution.policy, solution.mean_field)
     assert errors < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Estimated error of the grid")
+def test_with_a_horizon_the_node_at_a_threshold_mixes():
+    """Players work if x + share < 0.777, and x is uniform, so the share is half of that."""
+    game = ContinuousGame(
+        Box(0.0, 1.0),
+        Dict(work=Discrete(2), c=Box(0.0, 1.0)),
+        lambda x, a, m, t: (a["c"][:, 0] - 0.5) ** 2 + a["work"] * (x[:, 0] + m[0] - 0.777),
+        dynamics=lambda x, a, m, noise, t: x,
+        interaction=Averages(lambda x, a: 1.0 * a["work"]),
+        discount=0.9,
+        horizon=2,
+    )
+    solution = agents.solve(game, grid=11)
+    assert solution.aggregate == pytest.approx(0.777 - 0.4)  # The node 0.4 is indifferent.
+    assert solution.exploitability < 1e-9
+
+
+@pytest.mark.filterwarnings("ignore:Estimated error of the grid")
+def test_between_nodes_nobody_pays_a_fee_for_half_a_move():
+    game = ContinuousGame(
+        Box(-1.0, 1.0),
+        Box(-1.0, 1.0),
+        lambda x, a, mu: ((x + a) ** 2 + 0.01 * (a != 0))[:, 0],
+        dynamics=lambda x, a, mu, noise: noise,
+        noise=stats.uniform(-1, 2),
+        discount=0.5,
+    )
+    x = np.linspace(-0.2, 0.2, 401)[:, None]
+    a = agents.solve(game, grid=43).policy.predict(x)[0]
+    assert np.abs(x + a)[a != 0].max() < 0.025  # Half a cell.

@@ -18,7 +18,7 @@ from agents.evaluation.gaps.exact.deviator_mdp import DeviatorMDP
 from agents.models import build_model
 from agents.numerics.chains import Chain
 from agents.numerics.criteria import criterion_of
-from agents.numerics.mdp import MDP, excess_cost, policy_mean
+from agents.numerics.mdp import MDP, Kernel, excess_cost, policy_mean
 from agents.numerics.relative_values import (
     RESIDUAL_SPAN_TOLERANCE,
     NotConverged,
@@ -68,7 +68,7 @@ class StationarySolver(JointSolver):
 
 
 @dataclass(frozen=True)
-class _ProductKernel:
+class _ProductKernel(Kernel):
     """The kernel (M·A, M) of the joint states, as a product of two laws.
 
     Given the joint state, the deviator's next state and the others' next counts are independent.

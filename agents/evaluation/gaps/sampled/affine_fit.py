@@ -207,7 +207,7 @@ class FittedValueIteration:
         fluctuations = self.fluctuations
         centre = fluctuations.centre
         deviation: Strategy = model.strategy(rules.actions.from_fit(table[:, 0]))
-        is_smooth = not (isinstance(model, ControlledModel) and model.has_discrete_choice)
+        is_smooth = not model.has_discrete_choice
         if self.informed and is_smooth:
             # The deviation observes e_t with its own weight in it, which the fitted z leaves out.
             table[:, 0] -= np.einsum("sk,skc->sc", self.own.shift, table[:, 1:])

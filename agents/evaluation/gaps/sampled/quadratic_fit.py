@@ -147,9 +147,9 @@ class _FixedSample:
             q = partial(self._q, weights=weights)
             search = BestActionSearch(self.frozen, self.states, q, NoiseLevel(scale))
             if domain.part_names:
-                targets, _ = search.everywhere(actions, affordable=0, checked=False)
+                targets = search.everywhere(actions, affordable=0, checked=False)[0].points
             else:
-                targets = search.nearby(actions, hasty=True)
+                targets = search.nearby(actions, hasty=True).points
         return np.asarray(np.linalg.lstsq(self.features, targets, rcond=_RANK_CUTOFF)[0])
 
     def mixing_time(self, actions: Array) -> int:

@@ -39,6 +39,11 @@ class Safeguard:
             ranges = {stage: _range_of_averages(stage) for stage in dict.fromkeys(deciding)}
             self._low, self._high = np.hstack([ranges[stage] for stage in deciding])
 
+    @property
+    def widths(self) -> Array:
+        """The width of each declared average's range at each stage; empty without such averages."""
+        return self._high - self._low if self._has_averages else np.empty(0)
+
     def admit(self, field: Array) -> None:
         """Widen the ranges, which come from a lattice of actions, to a field that players make."""
         if self._has_averages:
@@ -57,7 +62,7 @@ class Safeguard:
         is_too_far = np.abs(change) > allowed + _ROUNDING * (self._high - self._low)
         if not is_too_far.any():
             return target
-        if not self._model.rules.coupling.has_actions:  # The averages follow from the law.
+        if len(target) == self._model.n_states:  # The averages follow from the law.
             share = (allowed[is_too_far] / np.abs(change[is_too_far])).min()
             return np.asarray(origin + share * (target - origin))
         return np.append(self._model.law(target), start + change.clip(-allowed, allowed))
@@ -88,7 +93,11 @@ class Safeguard:
 def _range_of_averages(stage: Model) -> Array:
     """The least and the greatest value (2, k) of each average over a stage's nodes and actions."""
     field = stage.field(stage.generic_law, None)
-    options = stage.lattice(field)
+    options = stage.neutral_policy().options()[:, :1]
+    if stage.rules.coupling.has_actions:
+        options = stage.lattice(field)
     states = stage.nodes.states.repeat(options.shape[1], axis=0)
-    values = stage.rules.coupling.statistics(states, np.concatenate(options), stage.measure(field))
+    values = stage.rules.coupling.statistics(
+        states, options.reshape(len(states), *options.shape[2:]), stage.measure(field)
+    )
     return np.stack([values.min(axis=0), values.max(axis=0)])
