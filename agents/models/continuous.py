@@ -44,7 +44,7 @@ class ContinuousModel(Model):
         Actions that are forbidden at μ are replaced by their substitutes.
         """
         check_time()
-        states = self.nodes.states.repeat(options.shape[1], axis=0)
+        states = self.grid_kernel.repeated_states(options.shape[1])
         actions = options.reshape(len(states), *options.shape[2:])
         frozen = self.rules.freeze(self.measure(mu))
         return Pairs(frozen, states, frozen.substituted(states, actions))

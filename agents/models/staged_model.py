@@ -299,7 +299,7 @@ class StagedModel(Model):
         result = ForwardPass(
             self.joined_choice(choices), field, whole_mdp, [*evaluated_at, last_field]
         )
-        self._last_pass = result if start is None else None
+        self._last_pass = result if start is None and self.has_finite_actions else None
         return result
 
     def following(self, choice: ActionDistribution) -> Chooser:
@@ -403,18 +403,19 @@ class StagedModel(Model):
         starts = [None] * len(fields) if start is None else self.choices(start)
         values = np.zeros((len(fields), len(self.stage_nodes)))
         layers: dict[int, MDP] = {}
-        q: dict[int, Array] = {}
+        width = 1 if start is None else 1 + start.weights.shape[1]
+        q = np.empty((*values.shape, width))
         for stage, model in reversed(list(enumerate(self.stages))):
             next_values = expected_next(self._successors[stage], values)
-            layers[stage] = model.mdp_with_minimiser(fields[stage], next_values, starts[stage])
+            if self.graph.is_terminal(stage):  # It needs as many columns as the other stages.
+                any_actions = self._first.neutral_policy().options()[:, :1].repeat(width, axis=1)
+                layers[stage] = model.mdp(fields[stage], any_actions)
+            else:
+                layers[stage] = model.mdp_with_minimiser(fields[stage], next_values, starts[stage])
             q[stage] = layers[stage].q(next_values)
             values[stage] = q[stage].min(axis=1)
-        # A terminal stage is built again, with as many columns as the other stages have.
-        for stage in filter(self.graph.is_terminal, layers):
-            layers[stage] = self.stages[stage].mdp(fields[stage], layers[0].action_set)
-            q[stage] = layers[stage].cost
         mdp = self._joined_mdp([layers[stage] for stage in sorted(layers)])
-        return mdp.optimum_with(np.concatenate([q[stage] for stage in sorted(q)]))
+        return mdp.optimum_with(q.reshape(-1, width))
 
     def strategy(
         self, choice: ActionDistribution, mean_field: Measure | None = None

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -12,6 +13,9 @@ from agents.numerics.mdp import Kernel, LinearMap
 from mfg_env.basics.checks import Array, Matrix
 from mfg_env.definition.rules.callback_rules import FrozenCallbacks
 from mfg_env.definition.spaces.nodes import Nodes
+
+#: A policy beside its best response has this many columns.
+_KEPT_WIDTH = 2
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,19 @@ class GridKernel(ABC):
     nodes: Nodes
     #: The number of next states that the callbacks compute for the expectation after one pair.
     draws = 1
+
+    @cached_property
+    def _repeats(self) -> dict[int, Array]:
+        return {1: self.nodes.states}
+
+    def repeated_states(self, width: int) -> Array:
+        """Each node ``width`` times in a row. A narrow array is kept, as all stages hold it."""
+        states = self._repeats.get(width)
+        if states is None:
+            states = self.nodes.states.repeat(width, axis=0)
+        if width <= _KEPT_WIDTH:
+            self._repeats[width] = states
+        return states
 
     @abstractmethod
     def moves(self, pairs: Pairs) -> Array:

@@ -67,7 +67,7 @@ def accelerated_rounds(problem: Problem) -> Iterator[Iterate]:
     hasty = True
     target = field
     for _ in range(_MOST_ROUNDS):
-        last_field = field
+        step = unknowns.distance(field, target)
         respond = partial(backward_pass, model, near=choices, hasty=hasty)
         field, backward = safeguard.step(field, target, respond)
         image = realised_field(model, backward, moves_as_assumed=unknowns.has_jacobian)
@@ -78,13 +78,13 @@ def accelerated_rounds(problem: Problem) -> Iterator[Iterate]:
         size = unknowns.distance(field, image)
         check = size < check_below
         if check and size > _TINY and not unknowns.acceleration.idle_steps:
-            step = unknowns.distance(last_field, field)
             check = step > 0 and size < _RESPONSE_ACCURACY * unknowns.response(field)
             if check and choices:
                 curvature = regret_of(model, choices, backward, image) / step**2
                 check = _is_likely_to_pass(problem, size, curvature)
+        choices = model.choices(choice)[: model.steps]
+        del backward, respond  # The check needs their memory.
         yield Iterate(choice, model.law(image), check=check, prices=prices)
-        choices = backward.choices
         if check:
             # The caller asks for more, so the check failed. Search all actions for better ones.
             choices = model.choices(pure_choice(model.optimum(field, choice)))[: len(choices)]
