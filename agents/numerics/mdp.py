@@ -66,6 +66,11 @@ class MatrixKernel:
     def rows(self, index: Array) -> Matrix:
         return self.matrix[index]
 
+    @cached_property
+    def transposed(self) -> Matrix:
+        """The transpose, which scipy would otherwise set up for every product from the left."""
+        return self.matrix.T
+
 
 @dataclass(frozen=True)
 class RepeatedKernel(MatrixKernel):
@@ -166,7 +171,7 @@ class MDP:
     def pushed(self, masses: Array) -> Array:
         """The mass (S,) in each state one step after the state-action ``masses`` (S, A)."""
         if isinstance(self.kernel, MatrixKernel):
-            return np.asarray(masses.ravel() @ self.kernel.matrix)
+            return np.asarray(self.kernel.transposed @ masses.ravel())
         used = np.flatnonzero(masses)
         return np.asarray(masses.take(used) @ self.kernel.rows(used))
 
