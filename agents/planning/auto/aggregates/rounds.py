@@ -27,6 +27,8 @@ from mfg_env.definition.spaces.action_distributions import ActionDistribution
 #: If the mean field changes only the costs, plain rounds that have not converged after this many
 #: are taken to cycle.
 _FEW_ROUNDS = 3
+#: They go on all the same while each leaves at most this fraction of the least error so far.
+_QUICK_FALL = 0.25
 #: The limit on plain rounds if the mean field also changes the transitions, as in an epidemic.
 _MANY_ROUNDS = 15
 #: A smooth map takes a few dozen rounds. This leaves room for restarts.
@@ -55,7 +57,11 @@ def plain_rounds(problem: Problem) -> Iterator[Iterate]:
     mu = problem.mu
     earlier_policies = set[bytes]()
     rounds = _FEW_ROUNDS if model.stages[0].constant_kernel else _MANY_ROUNDS
-    for _ in range(rounds):
+    shortfall = np.inf
+    for count in range(_MANY_ROUNDS):
+        if count >= rounds and problem.best.shortfall > _QUICK_FALL * shortfall:
+            return
+        shortfall = problem.best.shortfall
         values = model.layers(model.optimum(model.field(mu, choice)).least_q)
         choose = partial(_greedy, model, values, model.choices(choice))
         forward_pass = model.forward_pass(choose, mu)
