@@ -32,6 +32,11 @@ from mfg_env.definition.spaces.action_distributions import ActionDistribution
 _LARGEST_RATIO = 1e11
 
 
+def _row_sums(table: Array) -> Array:
+    """The sums (n, 1) of a table's rows. For short rows a product is far quicker than ``sum``."""
+    return np.asarray(table @ np.ones((table.shape[1], 1)))
+
+
 @dataclass(frozen=True)
 class StagedHomotopy:
     """The systems for all ε, for one positive ``prior`` (nodes, A) and one temperature.
@@ -52,7 +57,7 @@ class StagedHomotopy:
     def choice(self, y: Array, smoothing: float, rows: slice = slice(None)) -> ActionDistribution:
         """The normalised policy that y stands for at this ε. y covers the nodes ``rows``."""
         weights = policy_and_regret(y, smoothing, self.prior[rows], self.temperature)[0]
-        return ActionDistribution(weights / weights.sum(axis=1, keepdims=True))
+        return ActionDistribution(weights / _row_sums(weights))
 
     def beginning(self) -> "StagedPoint":
         """The only solution at ε = 1, where costs matter only in that they forbid actions."""
@@ -125,13 +130,14 @@ class StagedPoint:
         self._weights, regret, ratio = self._split(self.y)
         self.regret = np.where(self.allowed, regret, 0)
         self._undamped_ratio = np.where(self.allowed, ratio, 0)
-        self.damp(np.zeros(y.shape))
+        self._damping = np.zeros(y.shape)
+        #: The ratio −dπ/ds, reduced by any damping and capped.
+        self.ratio = self._undamped_ratio.clip(max=_LARGEST_RATIO)
 
     def damp(self, damping: Array) -> None:
         """Set the damping (nodes, A): the linear systems at this point add damping · dπ to dQ."""
         self._damping = damping
         damped_ratio = self._undamped_ratio / (1 + damping * self._undamped_ratio)
-        #: The ratio −dπ/ds, reduced by the damping and capped.
         self.ratio = damped_ratio.clip(max=_LARGEST_RATIO)
 
     def _split(self, y: Array) -> tuple[Array, Array, Array]:
@@ -152,7 +158,7 @@ class StagedPoint:
         for stage, (mdp, error, policy) in reversed(list(enumerate(by_stage))):
             next_values = expected_next(self.forward_pass.mdp.graph[stage], values)
             error += mdp.kernel.expect(mdp.discount * next_values).reshape(error.shape)
-            values[stage] = (policy * error).sum(axis=1)
+            values[stage] = np.einsum("xa,xa->x", policy, error)
             error -= values[stage, :, None]
         return values, np.where(self.allowed, errors, 0)
 
@@ -163,7 +169,11 @@ class StagedPoint:
 
     def residual(self) -> StagedResidual:
         """The errors of the equations at this point, as the right-hand side of a Newton step."""
-        surplus = self.policy * (self._weights.sum(axis=1, keepdims=True) - 1)
+        return self._residual
+
+    @cached_property
+    def _residual(self) -> StagedResidual:
+        surplus = self.policy * (_row_sums(self._weights) - 1)
         slack = surplus / np.where(self._undamped_ratio > 0, self._undamped_ratio, np.inf)
         return StagedResidual(self._backward[1], slack, surplus)
 

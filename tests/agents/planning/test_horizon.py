@@ -1,5 +1,7 @@
 """Solving games with a horizon, against plain backward induction and Riccati's recursion."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete
@@ -45,8 +47,10 @@ def test_solve_finds_an_equilibrium(seed, kind):
     np.testing.assert_allclose(solution.mean_field, tables.flow(policy), atol=1e-14)
 
 
-@pytest.mark.parametrize("route", ["falling curve", "damped Newton", "cautious Newton"])
-@pytest.mark.parametrize("krylov", [False, True])
+@pytest.mark.parametrize(
+    ("route", "krylov"),
+    [("falling curve", False), *product(["damped Newton", "cautious Newton"], [False, True])],
+)
 def test_each_route_finds_a_mixed_equilibrium_alone(route, krylov, monkeypatch):
     every = routes.routes_for
     monkeypatch.setattr(routes, "routes_for", lambda problem: {route: every(problem)[route]})
@@ -108,6 +112,42 @@ def test_a_game_that_sees_only_the_mean_needs_no_krylov_steps(monkeypatch):
             game.cost(flow[t]) + 0.8 * (game.transition(flow[t]) @ values).reshape(200, 2)
         ).min(1)
     assert agents.solve(game).cost == pytest.approx(flow[0] @ values, abs=1e-8)
+
+
+@pytest.mark.parametrize("crowding", [np.positive, np.log], ids=["linear", "log"])
+def test_rough_krylov_steps_spread_a_crowd(crowding, monkeypatch):
+    monkeypatch.setattr(staged_curve, "_MOST_STATES", 0)
+    n, steps = 12, 5
+    moves = np.eye(n)[(np.arange(n)[:, None] + [0, 1, -1]).clip(0, n - 1)]
+    kernel = 0.9 * moves + 0.1 * moves.mean(axis=1, keepdims=True)
+    start = 0.3 ** np.arange(n) / np.sum(0.3 ** np.arange(n))
+
+    def cost(mu, t):
+        return np.array([0, 0.1, 0.1]) + crowding(n * mu)[:, None]
+
+    game = FiniteGame(n, 3, cost, kernel, 1.0, horizon=steps, initial=start)
+    policy = np.asarray(agents.solve(game, tol=1e-6).policy)
+    flow = [start]
+    for rows in policy:
+        flow.append(np.einsum("x,xa,xay->y", flow[-1], rows, kernel))
+    own = best = np.zeros(n)
+    for t in reversed(range(steps)):
+        own = (policy[t] * (cost(flow[t], t) + kernel @ own)).sum(axis=1)
+        best = (cost(flow[t], t) + kernel @ best).min(axis=1)
+    assert (own - best).max() < 1e-5
+
+
+def test_plain_rounds_go_on_while_they_close_in():
+    game = make_game("aiyagari").with_horizon(5)
+    solution = agents.solve(game, max_iter=10)
+    assert "Found by the route: plain rounds." in solution.notes
+    values = np.zeros(400)
+    stationary = make_game("aiyagari")
+    for t in reversed(range(5)):
+        law = solution.mean_field[t]
+        ahead = (stationary.transition(law) @ values).reshape(400, 200)
+        values = (stationary.cost(law) + 0.96 * ahead).min(axis=1)
+    assert solution.cost == pytest.approx(solution.mean_field[0] @ values, abs=1e-8)
 
 
 def test_a_long_horizon_passes_by_the_stationary_equilibrium():

@@ -87,7 +87,7 @@ def damped_newton(problem: Problem, temperature: float = 0.0) -> Iterator[Iterat
     """Yield the iterates, from the given start if it is warm, and else from the uniform policy."""
     homotopy = StagedHomotopy.uniform(problem.model, temperature)
     point = _warm_start(homotopy, problem) if problem.warm else _cold_start(homotopy)
-    return _iterated(point, _PHASES, each_state_alone)
+    return _iterated(point, _PHASES, each_state_alone, problem.tol)
 
 
 def cautious_newton(problem: Problem) -> Iterator[Iterate]:
@@ -95,11 +95,11 @@ def cautious_newton(problem: Problem) -> Iterator[Iterate]:
     model = cast(StagedModel, problem.model)
     for attempt, radius in enumerate(_LEAST_RADII):
         homotopy = StagedHomotopy(model, random_prior(model, np.random.default_rng(attempt)))
-        yield from _iterated(_cold_start(homotopy), [_CAUTIOUS], TrustRegions(radius))
+        yield from _iterated(_cold_start(homotopy), [_CAUTIOUS], TrustRegions(radius), problem.tol)
 
 
 def _iterated(
-    point: StagedPoint, phases: Sequence[_Phase], step_control: StepControl
+    point: StagedPoint, phases: Sequence[_Phase], step_control: StepControl, tol: float
 ) -> Iterator[Iterate]:
     """Take damped Newton steps from a point under each phase's settings, and yield the iterates."""
     model = point.homotopy.model
@@ -109,6 +109,7 @@ def _iterated(
         for _ in range(phase.iterations):
             errors = point.errors()
             remembered = phase.memory * error_level * min(errors.max() / _SMALL_ERROR, 1)
+            level_before = error_level.max()
             error_level = np.maximum(_nearby_errors(errors), remembered)
             damping = phase.factor * error_level.repeat(len(model.stage_nodes))[:, None]
             point.damp(damping / (point.policy + _LEAST_WEIGHT) ** phase.power)
@@ -119,9 +120,19 @@ def _iterated(
             feedback = curve.linearised(point).feedback(residual)
             point = _stepped(point, residual, feedback, smoothing, step_control)
             is_near = smoothing < _NEAR
-            yield Iterate(point.forward_pass.choice, point.mu, check=True if is_near else None)
+            check = None
+            if is_near or _could_pass(point, tol):
+                check = True
+            elif curve.is_large and error_level.max() < level_before:
+                check = False  # A check costs as much as a step, and the next pair will be better.
+            yield Iterate(point.forward_pass.choice, point.mu, check=check)
             if is_near:
                 yield Iterate(point.unsmoothed_policy(point.y), point.mu, check=True)
+
+
+def _could_pass(point: StagedPoint, tol: float) -> bool:
+    """Whether the regret that the smoothing causes is within ``tol``. It is ε at each step."""
+    return point.smoothing * point.forward_pass.mdp.total_weight <= tol
 
 
 def _stepped(

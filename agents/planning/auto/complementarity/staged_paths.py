@@ -14,7 +14,7 @@ from agents.linearise.staged_system import StagedHomotopy, StagedPoint
 from agents.models.staged_model import StagedModel
 from agents.planning.auto.complementarity.continuation import follow
 from agents.planning.auto.complementarity.path_following import CURVES, random_prior
-from agents.planning.auto.complementarity.staged_curve import StagedCurve
+from agents.planning.auto.complementarity.staged_curve import StagedCurve, has_large_stages
 from agents.planning.core.problem import Problem
 from agents.results.record import Iterate
 
@@ -29,7 +29,13 @@ _RECHECK_FACTOR = 5
 
 
 def while_it_falls(problem: Problem) -> Iterator[Iterate]:
-    """Follow the curve from the uniform policy while ε falls quickly, as in monotone games."""
+    """Follow the curve from the uniform policy while ε falls quickly, as in monotone games.
+
+    Large stages are left to damped Newton. A curve needs accurate linear solves, and for them GMRES
+    takes longer than all the rough solves of that route.
+    """
+    if has_large_stages(cast(StagedModel, problem.model)):
+        return
     homotopy = StagedHomotopy.uniform(problem.model, temperature=0.0)
     last_smoothing = 1.0
     for count, (point, iterates) in enumerate(_followed(homotopy)):

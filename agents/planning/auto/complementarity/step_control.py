@@ -26,7 +26,7 @@ def each_state_alone(_: int, change: Array) -> Array:
 
     States then do not hold each other back, which is the quickest rule where it converges.
     """
-    largest = np.abs(change).max(axis=1, keepdims=True)
+    largest = np.abs(change, order="F").max(axis=1, keepdims=True)  # Quicker for few actions.
     return np.asarray(_LARGEST_CHANGE / largest.clip(_LARGEST_CHANGE))
 
 
