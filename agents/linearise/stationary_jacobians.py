@@ -8,10 +8,12 @@ where ε is the homotopy parameter of ``stationary_system``. A probe only adds m
 normalises the result, so no mass becomes negative.
 
 Small games get the whole Jacobian, which is reused with Broyden's update for as long as it predicts
-well. If costs are linear in μ and the kernel ignores it, that is for ever. Large games get its
-local part, the entries between neighbouring states, from a few probes that each perturb many
-far-apart states at once (Curtis, Powell and Reid, On the Estimation of Sparse Jacobian Matrices,
-1974). They get the rest as directional derivatives.
+well. If costs are linear in μ and the kernel ignores it, that is for ever. It takes a call of the
+game for each state, or two calls in all if each state's costs depend on its own mass alone.
+
+Large games get its local part, the entries between neighbouring states, from a few probes that each
+perturb many far-apart states at once (Curtis, Powell and Reid, On the Estimation of Sparse Jacobian
+Matrices, 1974). They get the rest as directional derivatives.
 """
 
 from functools import cached_property
@@ -54,6 +56,12 @@ _STALE_AT_END = 1e-3
 #: Broyden's update is multiplied by this. A factor of 1 gives the secant, and for a quadratic a
 #: factor of 2 gives the derivative at the new point.
 _BROYDEN_FACTOR = 1.5
+#: Where costs depend on each state's own mass alone, one probe gives the slopes and one tests them.
+_OWN_MASS_PROBES = 2
+#: Those probes add between this share of each state's step and all of it.
+_LEAST_SHARE = 0.5
+#: Their slopes may differ by this fraction, which is far above the error of a finite difference.
+_SAME_SLOPE = 1e-4
 #: If the probes' total masses lie within this factor of each other, all are scaled down to the
 #: smallest. Beyond it, the steps would get too small.
 _EVEN_PROBES = 4
@@ -100,6 +108,9 @@ class StationaryJacobians:
         self.complete = not local and model.n_states <= most_states
         #: The point at which the whole Jacobian was last computed, and that Jacobian.
         self._known: tuple[StationaryPoint, Array] | None = None
+        #: Whether each state's costs may depend on its own mass alone, for all that probes showed.
+        self._may_be_local = model.constant_kernel and model.n_states > 2 * _OWN_MASS_PROBES
+        self._rng = np.random.default_rng(0)
 
     def jacobian(self, point: StationaryPoint) -> Matrix:
         """The Jacobian (S·A + S, S) at a point, or only its local part if not ``complete``."""
@@ -109,10 +120,40 @@ class StationaryJacobians:
         updated = None if self._known is None else self._updated(*self._known, point)
         if updated is not None:
             return updated
-        tiny = steps[:, None] < self._step / _TINY_STEP
-        jacobian = self._responses(point, point.mu + np.diag(steps), tiny).T / steps
+        jacobian = self._from_own_masses(point, steps) if self._may_be_local else None
+        if jacobian is None:
+            self._may_be_local = False
+            tiny = steps[:, None] < self._step / _TINY_STEP
+            jacobian = self._responses(point, point.mu + np.diag(steps), tiny).T / steps
         self._known = point, jacobian
         return jacobian
+
+    def _from_own_masses(self, point: StationaryPoint, steps: Array) -> Array | None:
+        """The whole Jacobian from two probes, if each state's costs depend on its own mass alone.
+
+        Each probe moves mass from the fullest state to all others, in random amounts. The result is
+        None unless the two give the same slopes, up to rounding and the curvature of log μ.
+        """
+        mu = point.mu
+        n = len(mu)
+        fullest = mu.argmax()
+        changes = steps * self._rng.uniform(_LEAST_SHARE, 1, (_OWN_MASS_PROBES, n))
+        changes[:, fullest] = 0
+        changes *= min(1, _LARGEST_FRACTION * mu[fullest] / changes.sum(axis=1).max())
+        changes[:, fullest] = -changes.sum(axis=1)
+        own_changes = changes.repeat(self._width, axis=1)
+        responses = self._responses(point, mu + changes)[:, :-n]
+        rounding = self._rounding(point)[:-n]
+        missed = responses[1] - responses[0] * (own_changes[1] / own_changes[0])
+        curvature = (np.abs(changes).max(axis=0) / mu).repeat(self._width)
+        allowed = (_SAME_SLOPE + curvature) * np.abs(responses[1]) + rounding
+        if not (np.abs(missed) <= allowed).all():
+            return None
+        slopes = np.where(np.abs(responses[0]) < rounding, 0, responses[0]) / own_changes[0]
+        # Callbacks see μ divided by its sum.
+        normalised = np.eye(n) - mu[:, None]
+        regrets = slopes[:, None] * normalised.repeat(self._width, axis=0)
+        return np.vstack([regrets, np.zeros((n, n))])
 
     def forget(self) -> None:
         """Compute the next Jacobian afresh."""
@@ -170,16 +211,17 @@ class StationaryJacobians:
         The ``laws`` (k, S) are normalised first. For those that ``tiny`` (k, 1) marks, a change
         that rounding alone could cause is set to 0.
         """
-        model = self.model
-        n = len(point.mu)
-        costs = point.mdp.cost.ravel()
-        next_values = point.next_values.ravel()
-        level, scale = model.level_and_scale
         responses = self._derivative(point).differences(laws / laws.sum(axis=1, keepdims=True))
-        regret_sizes = np.abs(costs + level / scale).clip(max=FORBIDDEN) + np.abs(next_values) + 1
-        noise = _RESPONSE_ROUNDINGS * model.precision * np.append(regret_sizes, np.ones(n))
-        responses[tiny & (np.abs(responses) < noise)] = 0
+        responses[tiny & (np.abs(responses) < self._rounding(point))] = 0
         return responses
+
+    def _rounding(self, point: StationaryPoint) -> Array:
+        """The change (S·A + S,) of the regrets and flows that rounding alone could cause."""
+        level, scale = self.model.level_and_scale
+        cost_sizes = np.abs(point.mdp.cost.ravel() + level / scale).clip(max=FORBIDDEN)
+        regret_sizes = cost_sizes + np.abs(point.next_values.ravel()) + 1
+        sizes = np.append(regret_sizes, np.ones(len(point.mu)))
+        return np.asarray(_RESPONSE_ROUNDINGS * self.model.precision * sizes)
 
     def _local_jacobian(self, point: StationaryPoint, steps: Array) -> Matrix:
         """The Jacobian's entries between neighbouring states, from one probe for each colour."""

@@ -65,6 +65,9 @@ _TIGHTENING_ARC = 0.04
 _CORNER_ARC = 1e-2
 #: The least cosine between the tangents at the two ends of the first arc beyond a corner.
 _STRAIGHT_COSINE = 0.9
+#: A short arc with a smaller cosine has run straight on while the orientation flipped. That marks
+#: a bifurcation, which no shorter arc passes either, so the curve is given up.
+_CROSSING_COSINE = -0.999
 #: If arcs fail down to this length, the curve is lost.
 _SHORTEST_ARC = 1e-7
 
@@ -101,6 +104,8 @@ class Curve(Protocol):
 
     #: Whether every stride must be corrected tightly, and not only to within Newton's reach.
     needs_tight_correction: bool
+    #: Whether the homotopy keeps any symmetries of the game, so that other curves can cross it.
+    may_bifurcate: bool
 
     def beginning(self) -> CurvePoint: ...
     def linearised(self, point: Any) -> Linearised: ...
@@ -224,7 +229,9 @@ class _PseudoArclength:
             place, direction, is_tight = trail[-1]
             arc, guess = self._predicted(place, direction, length)
             is_short = length < _CORNER_ARC
-            corrected = self._corrected(guess, arc, 0.0 if is_short else _LEAST_COSINE)
+            corrected, cosine = self._corrected(guess, arc, 0.0 if is_short else _LEAST_COSINE)
+            if is_short and cosine < _CROSSING_COSINE and self._curve.may_bifurcate:
+                break
             if corrected is None and is_short and is_tight:
                 arc, corrected = self._round_corner(guess, arc)
             if corrected is not None:
@@ -274,17 +281,19 @@ class _PseudoArclength:
         log_step = length / (direction @ place.tangent())
         return _Arc(direction, length), place.ahead(log_step)
 
-    def _corrected(self, guess: CurvePoint, arc: _Arc, least_cosine: float) -> _Place | None:
-        """The place on the curve for an arc's predicted end, or None if the correction fails.
+    def _corrected(
+        self, guess: CurvePoint, arc: _Arc, least_cosine: float
+    ) -> tuple[_Place | None, float]:
+        """The place on the curve for an arc's predicted end, and its tangent's cosine with the arc.
 
-        It also fails unless the cosine between the arc and the new tangent exceeds
-        ``least_cosine``.
+        The place is None unless that cosine exceeds ``least_cosine``. If the correction fails, the
+        cosine is NaN.
         """
         corrected = _correct(guess, self._curve, _ARC_ACCURACY, arc)
         if corrected is None:
-            return None
-        cosine = arc.direction @ self._onward(corrected, arc.direction)
-        return corrected if cosine > least_cosine else None
+            return None, math.nan
+        cosine = float(arc.direction @ self._onward(corrected, arc.direction))
+        return corrected if cosine > least_cosine else None, cosine
 
     def _round_corner(self, beyond: CurvePoint, arc: _Arc) -> tuple[_Arc, _Place | None]:
         """Take an arc from a point just beyond a corner, along the tangent that holds there.
@@ -296,7 +305,7 @@ class _PseudoArclength:
         if beyond.smoothing == 1 or not np.isfinite(place.slope.y).all():
             return arc, None
         arc, guess = self._predicted(place, arc.direction, 2 * arc.length)
-        return arc, self._corrected(guess, arc, _STRAIGHT_COSINE)
+        return arc, self._corrected(guess, arc, _STRAIGHT_COSINE)[0]
 
 
 def _correct(

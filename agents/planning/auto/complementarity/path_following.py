@@ -50,6 +50,7 @@ class StationaryCurve:
         # In branching states, from which several closed classes can be reached, the policy decides
         # the classes' masses. Newton's method at ε = 0 cannot correct those afterwards.
         self.needs_tight_correction = bool(homotopy.class_masses.branching.any())
+        self.may_bifurcate = np.ndim(homotopy.prior) == 0  # A random prior is a table.
 
     def beginning(self) -> StationaryPoint:
         return self._homotopy.beginning()
