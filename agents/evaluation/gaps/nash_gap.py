@@ -75,7 +75,8 @@ def nash_gap(
             a horizon the default is always the latter.
         deviator: "informed" sees e_t, and which policy the players in each state follow;
             "own_state" sees its own state only.
-        method: "exact", "monte_carlo", or "auto" for exact where that takes seconds.
+        method: "exact", "monte_carlo", or "auto" for exact where that takes seconds, or less
+            time than sampling over a horizon.
         deviation: Evaluate this policy or model instead of searching for the best one. A plain
             function gets informed observations if ``deviator`` is "informed", or else states.
         precision: Under Monte Carlo, sample until the interval's half-width is below this. The

@@ -169,6 +169,18 @@ def test_auto_keeps_to_what_takes_seconds():
     assert reach(3, 1000, "cost") == reach(10, 20, "cost") == (False, False)
 
 
+@pytest.mark.parametrize("searching", [False, True])
+def test_a_longer_horizon_alone_does_not_make_auto_sample(searching):
+    game = make_game("random", states=4, coupling="dynamics").with_horizon(400)
+
+    def is_exact(n):
+        others = SimpleNamespace(sizes=[n - 1], informed=False)
+        return exact_gap_cost_of(SimpleNamespace(game=game, others=others)).quick(searching)
+
+    assert is_exact(10)
+    assert not is_exact(20)
+
+
 @pytest.mark.parametrize(
     ("cost", "kernel", "message"),
     [(np.nan, 0.5, "cost is nan"), (0.0, 0.4, "sums to 0.8"), (0.0, -0.5, "cannot be negative")],

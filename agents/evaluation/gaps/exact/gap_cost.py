@@ -28,9 +28,12 @@ _MAX_LAW_ENTRIES = 4e8
 _MAX_WORK = 3e11
 #: The most work for an answer in a few seconds.
 _QUICK_WORK = 4e9
+#: The work that takes as long as a sampled gap needs for each stage of a horizon.
+_SAMPLING_WORK_A_STAGE = 2e8
 #: The work for each joint state, besides that on the laws of the others' next counts.
 _WORK_A_STATE = 6e4
-#: The search for an own-state deviation takes about this many times as long as the informed gap.
+#: In a stationary game, the search for an own-state deviation takes about this many times as long
+#: as the informed gap.
 _SEARCH_FACTOR = 15
 #: From this number of joint states on, an error message gives it as a power of ten.
 _WRITTEN_OUT = 10**12
@@ -110,10 +113,13 @@ class ExactGapCost:
         return self._within(_MAX_WORK)
 
     def quick(self, searching: bool) -> bool:
-        """Whether the exact gap takes only seconds.
+        """Whether the exact gap takes only seconds, or with a horizon no longer than sampling.
 
-        ``searching`` adds the time of the search for a deviation that sees only its own state.
+        ``searching`` adds the time of the search for a deviation that sees only its own state. With
+        a horizon that search is a few sweeps, which take little time beside building the MDPs.
         """
+        if self.stages > 1:
+            return self._within(_QUICK_WORK + self.stages * _SAMPLING_WORK_A_STAGE)
         return self._within(_QUICK_WORK / (_SEARCH_FACTOR if searching else 1))
 
     def refusal(self) -> ValueError:
