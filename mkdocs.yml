@@ -39,6 +39,7 @@ nav:
       - interactions.md
       - horizons.md
       - transitions.md
+      - common-noise.md
       - other-libraries.md
       - catalogue.md
   - Equilibria:

@@ -6,6 +6,7 @@ The names in ``__all__`` are the public API. Submodules are not part of it.
 from mfg_env.catalogue import list_games, make_game
 from mfg_env.definition.game.assumptions import Assumptions
 from mfg_env.definition.game.base import Game
+from mfg_env.definition.game.common_noise import CommonNoise
 from mfg_env.definition.game.continuous import ContinuousGame
 from mfg_env.definition.game.finite import FiniteGame
 from mfg_env.definition.game.joining import join_types
@@ -25,6 +26,7 @@ from mfg_env.policies.reading import as_policy
 __all__ = [
     "Assumptions",
     "Averages",
+    "CommonNoise",
     "ContinuousGame",
     "FiniteGame",
     "Game",

@@ -45,9 +45,11 @@ _GAMES: dict[str, _SizeEstimate | None] = {
     "epidemic": None,
     "closing_bar": lambda p: 30 * p["places"],
     "systemic_risk": None,
+    "uncertain_bar": lambda p: 30 * p["places"],
+    "drifting_flock": None,
 }
 #: The games that have a finite horizon by default, so that their episodes end by themselves.
-WITH_HORIZON = ("epidemic", "closing_bar", "systemic_risk")
+WITH_HORIZON = ("epidemic", "closing_bar", "systemic_risk", "uncertain_bar", "drifting_flock")
 
 
 def list_games() -> list[str]:

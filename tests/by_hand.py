@@ -85,14 +85,14 @@ def follow_crowd(case, policy, solution=None):
         m = frozen_signal(case, solution, t) if has_prices else crowd_signal(case, u, v, t)
         levels.append(u.mean())
         costs.append(case.running_cost(u, v, m, t).mean())
-        x = _moved(case, case.drift(u, v, m, t), rng)
+        x = moved(case, case.drift(u, v, m, t), rng)
     u = case.level(x)
     if case.horizon:
         costs[-1] += case.discount * case.final_cost(u, final_crowd_signal(case, u)).mean()
     return Crowd(np.array([*levels, u.mean()]), np.array(costs))
 
 
-def _moved(case, drift, rng):
+def moved(case, drift, rng):
     if case.states == "discrete":
         return rng.binomial(case.n_states - 1, drift)
     place = (drift + rng.uniform(-NOISE, NOISE, len(drift)))[:, None]

@@ -106,12 +106,12 @@ def predicting(policy):
     return lambda seen, t: policy.predict(seen)[0]
 
 
-def methods_of(root, function, case):
+def methods_of(root, function, case, time=None):
     """Each method of a function, and whether the manual's table says that it takes the game."""
     kind = (
         "Discrete" if case.states == "discrete" else "Box",
         "Discrete" if case.has_discrete_actions else "Dict" if case.actions == "parts" else "Box",
-        "finite" if case.horizon else case.time,
+        time or ("finite" if case.horizon else case.time),
         "price" if case.interaction == "prices" else "action" if case.sees_actions else "state",
     )
     manual = (root / "docs" / "api.md").read_text(encoding="utf-8")
@@ -123,9 +123,9 @@ def methods_of(root, function, case):
     }
 
 
-def assert_errors_are_those_of_the_pair(case, solution):
+def assert_errors_are_those_of_the_pair(game, solution):
     """What a method reports is what anybody finds for its policy and its law of states."""
-    pair = case.game, solution.policy, solution.mean_field
+    pair = game, solution.policy, solution.mean_field
     assert solution.exploitability == pytest.approx(agents.exploitability(*pair), abs=1e-7)
     assert solution.stationarity_error == pytest.approx(agents.stationarity_error(*pair), abs=1e-7)
 
@@ -162,7 +162,7 @@ def test_each_solver_reports_the_errors_of_its_pair_or_is_refused(case, root):
             with pytest.raises(ValueError, match=f"{method} does not work with"):
                 solve()
         elif method != "auto":
-            assert_errors_are_those_of_the_pair(case, solve(max_iter=3, strict=False))
+            assert_errors_are_those_of_the_pair(case.game, solve(max_iter=3, strict=False))
 
 
 @every_value
@@ -463,10 +463,10 @@ def test_each_learner_reports_the_errors_of_its_pair_or_is_refused(case, root):
                 learn()
         elif method in ("dqn", "ppo", "sac"):
             solution = learn(steps=3000, rounds=2, n_envs=8, width=8)
-            assert_errors_are_those_of_the_pair(case, solution)
+            assert_errors_are_those_of_the_pair(case.game, solution)
         else:
             solution = learn(steps=20_000)
-            assert_errors_are_those_of_the_pair(case, solution)
+            assert_errors_are_those_of_the_pair(case.game, solution)
 
 
 # Copies, files, studies and plots
@@ -516,3 +516,87 @@ def test_solutions_and_runs_are_drawn(case):
         figure = experiments.plot(result, game=case.game)
         figure.savefig(io.BytesIO(), dpi=20)
         assert all(axes.has_data() for axes in figure.axes if axes.axison)
+
+
+# Common noise
+
+
+def flow_by_hand(case, along):
+    """The mean levels of a crowd that plays a scenario's policy, and meets its shocks."""
+    rng = np.random.default_rng(1)
+    env = gymnasium.make_vec("mfg/MeanField-v0", by_hand.PLAYERS, game=case.game)
+    x = state_in(case, env.reset(seed=0)[0])
+    levels = [case.level(x).mean()]
+    for t in range(case.horizon):
+        parts = (
+            {name: x[name] for name in ("place", "mood")}
+            if case.states == "named"
+            else {"state": x}
+        )
+        v = case.effort(along.policy.predict({"time": np.full(by_hand.PLAYERS, t)} | parts)[0])
+        u = case.level(x)
+        has_prices = case.interaction == "prices"
+        m = case.signal(along.aggregate[t]) if has_prices else by_hand.crowd_signal(case, u, v, t)
+        x = by_hand.moved(case, case.drift(u, v, m, t + along.shocks[t + 1]), rng)
+        levels.append(case.level(x).mean())
+    return levels
+
+
+def cost_with_shocks(game, mean_field, policy):
+    env = gymnasium.make_vec("mfg/MeanField-v0", by_hand.PLAYERS, game=game, mean_field=mean_field)
+    seen, memory, cost = env.reset(seed=0)[0], None, 0
+    for _ in range(game.horizon):
+        actions, memory = policy.predict(seen, memory)
+        seen, rewards, *_ = env.step(actions)
+        cost -= rewards.mean()
+    return cost
+
+
+@every_value
+def test_under_common_noise_a_solution_is_what_players_pay_and_do(case, tmp_path):
+    case = replace(case, time="horizon", steps=2)
+    game, grid = pickle.loads(pickle.dumps(case.game_with_shocks)), grid_of(case)
+    found = agents.solve(game, grid=grid, strict=False)
+    if any("may need players to mix" in note for note in found.notes):
+        pytest.skip("As the manual says, these prices are not found if players must mix.")
+    found.save(tmp_path / "solution.mfg")
+    solution = agents.load(tmp_path / "solution.mfg")
+    assert solution.converged
+    assert_errors_are_those_of_the_pair(game, solution)
+    along = solution.scenario([0, 0, 1])
+    levels = [case.mean_level(along.mean_field.at(t)) for t in range(3)]
+    assert levels == pytest.approx(flow_by_hand(case, along), abs=SAMPLED)
+    frozen = solution.mean_field
+    own = as_policy(game, lambda x, t, z: case.policy(x, t + z))
+    best = agents.best_response(game, frozen, grid=grid)
+    paid = [cost_with_shocks(game, frozen, policy) for policy in (solution.policy, best, own)]
+    lost = agents.exploitability(game, own, frozen, grid=grid)
+    assert paid == pytest.approx(solution.cost + np.array([0, 0, lost]), abs=2 * SAMPLED)
+    experiments.plot(solution, game=game).savefig(io.BytesIO(), dpi=20)
+
+
+@every_value
+@pytest.mark.long
+def test_each_method_takes_common_noise_or_is_refused(case, root):
+    case = replace(case, time="horizon", steps=2)
+    game, grid = case.game_with_shocks, grid_of(case)
+    own = as_policy(game, lambda x, t, z: case.policy(x, t + z))
+    calls = {
+        "solve": partial(agents.solve, game, grid=grid, max_iter=2, strict=False),
+        "learn": partial(agents.learn, game, steps=20_000, seed=0),
+        "nash_gap": partial(agents.nash_gap, game, own, 2, precision=0.05, seed=0),
+    }
+    for function, call in calls.items():
+        for method, is_taken in methods_of(root, function, case, "common noise").items():
+            options = {"temperature": 0.5} if method == "regularised" else {}
+            if not is_taken:
+                with pytest.raises(ValueError, match=f"{method} does not work with|{NO_PLAYERS}"):
+                    call(method=method, **options)
+            elif method != "auto" and function != "nash_gap":
+                result = call(method=method, **options)
+                assert_errors_are_those_of_the_pair(game, result)
+            elif method != "auto":
+                gap = call(method=method)
+                run = mfg_env.simulate(game, own, 2, replications=150, seed=0)
+                error = np.hypot(run.cost_error, gap.cost_error)
+                assert gap.cost == pytest.approx(run.cost, abs=4 * error)

@@ -52,7 +52,7 @@ def members(name, kind):
 
 def surface():
     built_by_users = (
-        "Assumptions Averages ContinuousGame FiniteGame MeanFieldEnv Measure NPlayerEnv"
+        "Assumptions Averages CommonNoise ContinuousGame FiniteGame MeanFieldEnv Measure NPlayerEnv"
     )
     for package in (mfg_env, agents, experiments):
         for key in [*package.__all__, *["SharedPolicyVecEnv"] * (package is agents)]:

@@ -13,7 +13,15 @@ import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete
 from scipy import stats
 
-from mfg_env import Averages, ContinuousGame, FiniteGame, Measure, Prices, StateActionLaw
+from mfg_env import (
+    Averages,
+    CommonNoise,
+    ContinuousGame,
+    FiniteGame,
+    Measure,
+    Prices,
+    StateActionLaw,
+)
 
 AXES = {
     "states": ("discrete", "box", "named"),
@@ -30,6 +38,15 @@ DISCOUNTS = {"discounted": 0.5, "average": 1.0, "horizon": 1.0, "added_horizon":
 NOISE = 0.1
 #: With named actions, an effort above this needs the high gear.
 GEAR_CHANGE = 0.45
+#: The chain and the first law of the common noise.
+SHOCKS = [[0.6, 0.4], [0.0, 1.0]], [0.7, 0.3]
+
+
+def with_shock(callback, moves):
+    """A callback of the step t, given t plus the shock: the next one for a move, or the present."""
+    if moves:
+        return lambda *given: callback(*given[:-3], given[-3] + given[-1])
+    return lambda *given: callback(*given[:-2], given[-2] + given[-1])
 
 
 def exists(states, actions, interaction, time, sizes, walls):
@@ -171,6 +188,20 @@ class Case:
         game = build(**options)
         return game.with_horizon(self.horizon, terminal_cost=terminal) if self.horizon else game
 
+    @cached_property
+    def game_with_shocks(self):
+        """The game with a horizon, in which the shock puts the clock of the rules ahead."""
+        build = self._finite_game if self.is_finite else self._continuous_game
+        terminal = self._terminal_cost()
+        return build(
+            with_shock,
+            horizon=self.horizon,
+            terminal_cost=lambda *given: (1 + given[-1]) * terminal(*given[:-1]),
+            initial=self._initial(),
+            interaction=self._interaction(),
+            common_noise=CommonNoise(*SHOCKS),
+        )
+
     def _initial(self):
         if self.states == "discrete":
             weights = np.arange(self.n_states, 0, -1)
@@ -208,7 +239,7 @@ class Case:
     def _drift(self, x, a, seen, t=0):
         return self.drift(self.level(x), self.effort(a), self.signal(seen), t)
 
-    def _finite_game(self, **options):
+    def _finite_game(self, dated=lambda callback, moves: callback, **options):
         shape = self.n_states, self.n_actions
         x, a = np.indices(shape).reshape(2, -1)
 
@@ -219,9 +250,11 @@ class Case:
         def transition(seen, t=0):
             return self.chances(self._drift(x, a, seen, t)).reshape(*shape, -1)
 
-        return FiniteGame(*shape, cost, transition, self.discount, **options)
+        return FiniteGame(
+            *shape, dated(cost, False), dated(transition, True), self.discount, **options
+        )
 
-    def _continuous_game(self, **options):
+    def _continuous_game(self, dated=lambda callback, moves: callback, **options):
         def dynamics(x, a, seen, noise, t=0):
             place = self._drift(x, a, seen, t)[:, None] + noise
             if self.walls == "reflecting":  # The wall at 0 sends every player back to that place.
@@ -236,16 +269,16 @@ class Case:
 
         if self.states != "discrete":
             options |= {
-                "dynamics": dynamics,
+                "dynamics": dated(dynamics, True),
                 "noise": stats.uniform(-NOISE, 2 * NOISE),
                 "noise_nodes": 8,
             }
         if self.states != "box":
-            options["transition"] = transition
+            options["transition"] = dated(transition, True)
         if self.actions == "bounded":
-            options["action_bounds"] = lambda x, seen, t=0: self.bounds(x, t)
+            options["action_bounds"] = dated(lambda x, seen, t=0: self.bounds(x, t), False)
         if self.actions == "parts":
-            options["action_bounds"] = lambda x, a, seen, t=0: self.bounds_by_gear(a)
+            options["action_bounds"] = lambda x, a, seen, *date: self.bounds_by_gear(a)
         if self.walls == "reflecting":
             options["reflecting"] = True
         states = {
@@ -256,7 +289,9 @@ class Case:
         actions = Discrete(self.n_actions) if self.has_discrete_actions else Box(0.0, 1.0)
         if self.actions == "parts":
             actions = Dict([("gear", Discrete(2)), ("effort", actions)])
-        return ContinuousGame(states, actions, self._cost, discount=self.discount, **options)
+        return ContinuousGame(
+            states, actions, dated(self._cost, False), discount=self.discount, **options
+        )
 
     # A policy that is no equilibrium.
 

@@ -16,20 +16,21 @@ h is the expected sum from a step on.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from agents.evaluation.score import Score
 from agents.evaluation.simulated_players import LEAST_COST, SimulatedPlayers
+from agents.models import build_model
 from agents.models.base import Model
 from agents.models.gridding.placement import NEGLIGIBLE_MOMENT
 from agents.models.staged_model import StagedModel
 from agents.numerics.deadline import check_time
 from mfg_env.basics.checks import Array
-from mfg_env.definition.game.base import graph_of, starts_uniform
+from mfg_env.definition.game.base import graph_of, starts_uniform, with_graph
 from mfg_env.definition.spaces.interpolation import PolicyInterpolant
 from mfg_env.definition.spaces.measures import total_variation
 
@@ -94,6 +95,8 @@ class GridCheck:
     has_point_mass: bool = False
     #: Whether the policy jumps between neighbouring nodes.
     has_thresholds: bool = False
+    #: Whether the players followed one scenario of common noise alone.
+    is_one_scenario: bool = False
 
     @property
     def worst(self) -> Discrepancy:
@@ -113,6 +116,8 @@ class GridCheck:
             text += f", and {other.share:.2%} ± {other.noise:.2%} in {other.name}"
             text += ", the most of any moment"
         text += "."
+        if self.is_one_scenario:
+            text += " That is along the likeliest scenario."
         if self.has_point_mass:
             text += " Where the players gather in a point, the variance of μ is the grid's alone."
         if self.has_thresholds:
@@ -142,6 +147,9 @@ def stays_near_steady_state(model: Model, scored: Score) -> bool:
 def grid_check(model: Model, scored: Score) -> GridCheck:
     """Estimate the grid's errors for a scored pair (π, μ) on a model with continuous states."""
     check_time()
+    has_common_noise = graph_of(model.game).has_common_noise
+    if has_common_noise:
+        model, scored = _likeliest_scenario(cast(StagedModel, model), scored)
     sample = _horizon_errors if isinstance(model, StagedModel) else _stationary_errors
     names, spread_behind, batches = sample(model, scored, np.random.default_rng(0))
     total: Array | float = 0.0
@@ -159,7 +167,20 @@ def grid_check(model: Model, scored: Score) -> GridCheck:
     figures = map(Discrepancy, compress(names, ~is_zero), errors.tolist(), standard_errors.tolist())
     borders_jump = PolicyInterpolant(scored.choice, model.nodes, model.rules.actions).borders_jump
     has_thresholds = scored.mu @ borders_jump > _VISITED
-    return GridCheck([*figures], bool(is_zero.any()), bool(has_thresholds))
+    return GridCheck([*figures], bool(is_zero.any()), bool(has_thresholds), has_common_noise)
+
+
+def _likeliest_scenario(model: StagedModel, scored: Score) -> tuple[StagedModel, Score]:
+    """The model of the likeliest path through a tree, with the pair's policy and flow along it."""
+    path = model.tree.likeliest_path()
+    game = with_graph(model.game, model.graph.along(path))
+    along = cast(StagedModel, build_model(game, model.stage_nodes))
+    fields = model.fields(scored.field)
+    choices = model.choices(scored.choice)
+    field = along.joined([fields[stage] for stage in path])
+    choice = along.joined_choice([choices[stage] for stage in path[:-1]])
+    chain = along.mdp(field, choice.action_set).chain(choice.weights)
+    return along, replace(scored, choice=choice, mu=along.law(field), field=field, chain=chain)
 
 
 def _stationary_errors(model: Any, scored: Score, rng: np.random.Generator) -> _Sampling:

@@ -78,7 +78,8 @@ def population_condition(
     The conditions bound the exploitability, the stationarity error, the excess demand, the long-run
     error, and the change in the class masses that the game fixes. Under the average cost, a trace
     of mass in a very costly transient state passes all of those. So the mean cost of one step under
-    μ must also be near the long-run average cost.
+    μ must also be near the long-run average cost. Under common noise, the exploitability is bounded
+    after every history, however unlikely.
     """
     long_run = Condition(
         "the long-run error",
@@ -95,7 +96,15 @@ def population_condition(
         class_masses.error(scored.mu, scored.optimum.mdp),
         max(tol, SAME_CLASS_MASS),
     )
-    return worst([*_one_step_conditions(model, scored, tol), long_run, transient, fixed_masses])
+    any_history = Condition(
+        "the exploitability after one history of shocks",
+        float(
+            model.by_history(scored.mu, scored.regrets - scored.rounding_allowances).max(initial=0)
+        ),
+        tol * model.scale,
+    )
+    others = [long_run, transient, fixed_masses, any_history]
+    return worst([*_one_step_conditions(model, scored, tol), *others])
 
 
 def _allowed_regrets(model: Model, scored: Score, tol: float) -> Array:

@@ -72,7 +72,7 @@ class CountingSimulator:
         self.states = self._game.states if self._game else states_of(simulator.state_space)
         self.actions = actions_of(simulator.action_space)
         self.discount = float(simulator.discount)
-        self.criterion = criterion_of(self.discount, self._game.steps if self._game else None)
+        self.criterion = self._game.criterion if self._game else criterion_of(self.discount)
         self.budget = budget
         self.used = 0
         self.rng = rng

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -37,10 +37,9 @@ from mfg_env.basics.checks import (
 )
 from mfg_env.definition.game.base import Game
 from mfg_env.definition.game.support import (
-    DISCRETE_ACTIONS,
-    EVERY_TIME,
     FINITE_GAME,
     PLAIN_ACTIONS,
+    WITHOUT_COMMON_NOISE,
     Support,
     require_support,
 )
@@ -73,12 +72,16 @@ class Learner(NamedTuple):
     without_grid: Callable[[CountingSimulator, Any], Any] | None = None
 
 
+#: Learners that follow the players as they go would hardly ever see a rare history of shocks.
+_ONE_FLOW = replace(FINITE_GAME, time=WITHOUT_COMMON_NOISE)
 LEARNERS = {
     "q_learning": Learner(q_learning, QLearning, 8_000_000, FINITE_GAME),
-    "two_timescale": Learner(two_timescale, TwoTimescale, 2_000_000, FINITE_GAME),
-    "boltzmann_q": Learner(boltzmann_q, BoltzmannQ, 2_000_000, FINITE_GAME),
+    "two_timescale": Learner(two_timescale, TwoTimescale, 2_000_000, _ONE_FLOW),
+    "boltzmann_q": Learner(boltzmann_q, BoltzmannQ, 2_000_000, _ONE_FLOW),
     "fitted_q": Learner(fitted_q, FittedQ, 8_000_000),
-    "dqn": Learner(partial(deep, "dqn"), Deep, 500_000, DISCRETE_ACTIONS),
+    "dqn": Learner(
+        partial(deep, "dqn"), Deep, 500_000, replace(PLAIN_ACTIONS, actions=("Discrete",))
+    ),
     "ppo": Learner(
         partial(deep, "ppo"), Deep, 1_000_000, PLAIN_ACTIONS, partial(with_particles, "ppo")
     ),
@@ -86,7 +89,7 @@ LEARNERS = {
         partial(deep, "sac"),
         Deep,
         400_000,
-        Support(actions=("Box",), time=EVERY_TIME),
+        Support(actions=("Box",), time=WITHOUT_COMMON_NOISE),
         partial(with_particles, "sac"),
     ),
 }

@@ -4,6 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from agents.numerics.criteria import Criterion, criterion_of
 from mfg_env.basics.checks import Array
 from mfg_env.definition.game.base import Game, rules_of
 from mfg_env.definition.rules.base import FrozenRules
@@ -64,13 +65,11 @@ class GameSimulator:
     tries is allowed.
     """
 
-    #: The horizon, if there is one.
-    steps: int | None = None
-
     def __init__(self, game: Game) -> None:
         self.state_space: Any = game.state_space
         self.action_space: Any = game.action_space
         self.discount = game.discount
+        self.criterion: Criterion = criterion_of(game.discount)
         self.__initial = game.initial
         self.__rules = rules_of(game)
         self.coupling = self.__rules.coupling

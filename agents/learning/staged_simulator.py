@@ -3,6 +3,7 @@
 After step T a player starts again from the initial law. What it pays from there on does not depend
 on its earlier actions, so both games have the same best policies. Each of the steps 0 to T holds an
 equal share of the players, and the mean field at a step is the law of that step's players.
+Under common noise each history of shocks takes the place of a step, and players draw their own.
 """
 
 from collections.abc import Callable
@@ -13,11 +14,14 @@ from gymnasium.spaces import Discrete
 
 from agents.learning.simulator import GameSimulator
 from agents.models.class_masses import ClassMasses
+from agents.numerics.criteria import TotalCost
 from mfg_env.basics.checks import Array
+from mfg_env.basics.trees import drawn
 from mfg_env.definition.game.base import Game, graph_of
 from mfg_env.definition.game.horizon_graph import HorizonGraph
-from mfg_env.definition.rules.base import FrozenRules
-from mfg_env.definition.spaces.measures import Measure, aggregate_of, with_aggregate
+from mfg_env.definition.game.stages import FrozenStages
+from mfg_env.definition.spaces.flows import Flow
+from mfg_env.definition.spaces.measures import Measure, aggregate_of
 from mfg_env.definition.spaces.nodes import Nodes
 from mfg_env.definition.spaces.state_spaces import states_of
 from mfg_env.policies.staging import by_stage
@@ -44,7 +48,6 @@ class StagedSimulator(GameSimulator):
     field has weights on T + 1 copies of ``game_nodes``, one for each step.
     """
 
-    steps: int
     nodes: Nodes
 
     def __init__(self, game: Game, game_nodes: Nodes) -> None:
@@ -52,7 +55,9 @@ class StagedSimulator(GameSimulator):
         self._graph = cast(HorizonGraph, graph_of(game))
         self._initial = game.initial
         self._game_nodes = game_nodes
-        self.steps = self._graph.horizon
+        #: The number of stages at which players decide.
+        self._n_inner = self._graph.tree.n_inner
+        self.criterion = TotalCost(game.discount, self._graph.tree)
         self._numbered = self.states.kind == "Discrete"
         self.states = self._graph.observed_states
         self.nodes = self._graph.observed_states.layers(game_nodes)
@@ -61,9 +66,9 @@ class StagedSimulator(GameSimulator):
             self.nodes = self.states.nodes(None, 0)
         self.state_space = self.states.space
         self.class_masses: ClassMasses = _EqualStageMasses(
-            game_nodes.project(game.initial), self.steps + 1
+            game_nodes.project(game.initial), len(self._graph)
         )
-        self._frozen: tuple[Measure, list[FrozenRules]] | None = None
+        self._frozen: tuple[Measure, FrozenStages] | None = None
 
     def _unstamped(self, states: Array) -> tuple[Array, Array]:
         """Split the simulator's states into the game's states and their steps t."""
@@ -71,24 +76,20 @@ class StagedSimulator(GameSimulator):
             return states % len(self._game_nodes), states // len(self._game_nodes)
         return self._graph.observed_states.split_stage(states)
 
-    def _stamped(self, states: Array, step: int) -> Array:
+    def _stamped(self, states: Array, step: Array | int) -> Array:
         """The simulator's states for the game's ``states`` at one step."""
         if self._numbered:
             return states + step * len(self._game_nodes)
         return self._graph.with_stage(states, step)
 
-    def _stages(self, mean_field: Measure) -> list[FrozenRules]:
-        """The rules of each step 0 to T, frozen at that step's law. The last result is cached."""
+    def _frozen_at(self, mean_field: Measure) -> FrozenStages:
+        """The rules of all stages and moves, frozen at their laws. The last result is cached."""
         if self._frozen is None or self._frozen[0] is not mean_field:
-            laws = mean_field.weights.reshape(self.steps + 1, -1)
-            aggregates = aggregate_of(mean_field)
-            stages = []
-            for step, weights in enumerate(laws):
-                law = self._game_nodes.measure(weights / weights.sum())
-                if aggregates is not None and step < self.steps:
-                    law = with_aggregate(law, aggregates[step])
-                stages.append(self._graph.rules_at(step).freeze(law))
-            self._frozen = mean_field, stages
+            weights = mean_field.weights.reshape(len(self._graph), -1)
+            weights = weights / weights.sum(axis=1, keepdims=True)
+            first = self._game_nodes.measure(weights[0])
+            flow = Flow(first, weights, aggregate_of(mean_field), tree=self._graph.tree)
+            self._frozen = mean_field, self._graph.freeze(flow)
         return self._frozen[1]
 
     def _by_step(self, states: Array, work: Callable[[Array, Array, int], Any]) -> list[Array]:
@@ -98,8 +99,7 @@ class StagedSimulator(GameSimulator):
         them, and each merged array is in the order of ``states``.
         """
         game_states, steps = self._unstamped(states)
-        results, order = by_stage(steps, lambda rows, step: work(rows, game_states[rows], step))
-        return [np.concatenate(parts)[order] for parts in zip(*results, strict=True)]
+        return _merged(*by_stage(steps, lambda rows, step: work(rows, game_states[rows], step)))
 
     def step_with(
         self,
@@ -109,22 +109,27 @@ class StagedSimulator(GameSimulator):
         noise: Array,
         rng: np.random.Generator,
     ) -> tuple[Array, Array]:
-        stages = self._stages(mean_field)
+        stages, moves = self._frozen_at(mean_field)
 
-        def play(rows: Array, game_states: Array, step: int) -> tuple[Array, Array]:
+        def play(rows: Array, game_states: Array, step: int) -> list[Array]:
             stage = stages[step]
             if self._graph.is_terminal(step):
                 fresh = stage.rules.states.draw(self._initial, len(rows), rng)
-                return self._stamped(fresh, 0), stage.paid_at_the_end(game_states)
-            actions_within_bounds = stage.scaled_to_bounds(game_states, actions[rows])
-            move = stage.step(game_states, actions_within_bounds, noise[rows])
-            return self._stamped(move.states, self._graph.next_stage(step)), move.costs
+                roots = drawn(self._graph.roots, rng, len(rows))
+                return [self._stamped(fresh, roots), stage.paid_at_the_end(game_states)]
+            played = stage.scaled_to_bounds(game_states, actions[rows])
+
+            def move(some: Array, later: int) -> tuple[Array, Array]:
+                moved = moves[later].step(game_states[some], played[some], noise[rows[some]])
+                return self._stamped(moved.states, later), moved.costs
+
+            return _merged(*by_stage(drawn(self._graph.tree[step], rng, len(rows)), move))
 
         moved, costs = self._by_step(states, play)
         return moved, costs
 
     def actions_within_bounds(self, states: Array, actions: Array, mean_field: Measure) -> Array:
-        stages = self._stages(mean_field)
+        stages = self._frozen_at(mean_field).stages
 
         def stretch(rows: Array, game_states: Array, step: int) -> list[Array]:
             return [stages[step].scaled_to_bounds(game_states, actions[rows])]
@@ -132,7 +137,7 @@ class StagedSimulator(GameSimulator):
         return self._by_step(states, stretch)[0]
 
     def allowed(self, mean_field: Measure) -> Array | None:
-        stages = self._stages(mean_field)
+        stages = self._frozen_at(mean_field).stages
         if all(stage.allowed is None for stage in stages):
             return None
         return np.concatenate([stage.masks_at(self._game_nodes.states) for stage in stages])
@@ -146,17 +151,22 @@ class StagedSimulator(GameSimulator):
         of the players of all steps together.
         """
         game_states, steps = self._unstamped(states)
-        couplings = [self._graph.rules_at(step).coupling for step in range(self.steps)]
+        couplings = [self._graph.rules_at(step).coupling for step in range(self._n_inner)]
         if before is None:
             before = np.array(
                 [coupling.of_pairs(game_states, actions, weights) for coupling in couplings]
             )
         aggregates = before.copy()
-        for step in np.unique(steps[steps < self.steps]):
+        for step in np.unique(steps[steps < self._n_inner]):
             here = steps == step
             law = weights[here] / weights[here].sum()
             aggregates[step] = couplings[step].of_pairs(game_states[here], actions[here], law)
         return aggregates
 
     def ends_episode(self, states: Array) -> Array:
-        return np.asarray(self._unstamped(states)[1] == self.steps)
+        return np.asarray(self._unstamped(states)[1] >= self._n_inner)
+
+
+def _merged(results: list[Any], order: Array) -> list[Array]:
+    """Join each kind of array in the ``results`` of ``by_stage``, in the order of the batch."""
+    return [np.concatenate(parts)[order] for parts in zip(*results, strict=True)]

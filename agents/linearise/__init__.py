@@ -13,7 +13,7 @@ derivative in μ, and ``schur`` solves the linear system of a Newton step.
 For a game with a horizon, ``staged_system`` has the equations, and ``stage_jacobians`` each stage's
 derivative in one of the ``coordinates``. ``riccati`` solves the linear system by block elimination.
 Where the stages are too large for that, ``matrix_free`` solves it by GMRES on the backward and
-forward ``sweeps``.
+forward sweeps of their ``direct_effects``.
 
 ``features`` tests whether μ acts on a game through a single number, and ``discontinuities`` whether
 the game jumps in μ.

@@ -43,7 +43,7 @@ class _ByOwnMass:
         self.coordinates = jacobian.coordinates
         n, width = self.coordinates.policy.shape
         row_sums = jacobian.matrix @ np.ones(n)
-        slopes = np.ascontiguousarray(row_sums[:-n].reshape(n, width).T)
+        slopes = np.ascontiguousarray(row_sums[: n * width].reshape(n, width).T)
         largest = np.abs(slopes).max(axis=0)
         self.units = quotient(largest, self.coordinates.sizes)
         self._slopes = quotient(slopes, largest)

@@ -19,7 +19,7 @@ from agents.linearise.staged_system import Feedback, StagedPoint, StagedResidual
 from agents.numerics.deadline import check_time
 from agents.numerics.krylov import affine_fixed_point
 from agents.numerics.mdp import MDP
-from agents.numerics.staged import expected_next
+from agents.numerics.staged import of_successors, pass_on
 from mfg_env.basics.checks import Array
 
 #: The relative residual at which GMRES stops. A Newton step then gains at most as many digits.
@@ -104,14 +104,13 @@ class MatrixFreeSolver:
         parts = np.split(phi, self._ends[:-1])
         values = np.zeros(self._ratios.shape[:2])
         for number, stage in reversed(list(enumerate(self._stages))):
-            next_values = expected_next(self._graph[number], values)
+            next_values = of_successors(self._graph[number], values)
             neutral = None if neutral_q is None else neutral_q[number]
             values[number] = stage.backward(parts[number], next_values, neutral)
         laws = np.zeros(values.shape)
         for number, stage in enumerate(self._stages):
             parts[number], next_law = stage.forward(laws[number])
-            for successor, _ in self._graph[number]:
-                laws[successor] = next_law
+            pass_on(self._graph[number], next_law, laws)
         return np.concatenate(parts), laws
 
     def _solved(self, residual: StagedResidual, accuracy: float) -> _SweepResult:

@@ -25,7 +25,7 @@ from agents.linearise.stage_jacobians import StageJacobian, quotient
 from agents.linearise.staged_system import Feedback, StagedPoint, StagedResidual
 from agents.numerics.linear import DenseFactors
 from agents.numerics.mdp import MDP
-from agents.numerics.staged import expected_next
+from agents.numerics.staged import of_successors
 from mfg_env.basics.checks import Array, dense
 
 
@@ -60,7 +60,10 @@ class _Block:
     def __init__(
         self, mdp: MDP, jacobian: StageJacobian, ratio: Array, next_law: Array, next_slopes: Array
     ) -> None:
-        """``ratio`` is −dπ/ds. ``next_law`` and ``next_slopes`` are the next stage's μ and H."""
+        """``ratio`` is −dπ/ds. ``next_law`` and ``next_slopes`` are the next stage's μ and H.
+
+        Several successors count as one stage with all their states, and μ is then a joint law.
+        """
         n = len(next_law)
         coordinates = jacobian.coordinates
         self.law = coordinates.law
@@ -78,8 +81,8 @@ class _Block:
         by_input = self._unknowns_after(policy_by_input)
         by_input[:n, n:] += quotient(dense(jacobian.matrix[ratio.size :]), next_law[:, None])
         self._by_next_values, by_phi = np.split(by_input, [n], axis=1)
-        policy_rows = coordinates.policy[:, :, None] * np.eye(n)[:, None]
-        by_u = self._unknowns_after(policy_rows.reshape(ratio.size, n))
+        policy_rows = coordinates.policy[:, :, None] * np.eye(len(self.law))[:, None]
+        by_u = self._unknowns_after(policy_rows.reshape(ratio.size, -1))
 
         # Through dV′ = H′ u′ and through φ, the unknowns also respond to themselves.
         feedback = self._by_next_values @ next_slopes
@@ -112,14 +115,26 @@ class _Block:
 
     def at(self, u: Array, offsets: _Offsets) -> _StageChange:
         """The solution at this stage, if its own law changes by u."""
-        n = len(u)
+        n = len(self._next_slopes)
         unknowns = self._by_u @ u + offsets.unknowns
         next_values = self._next_slopes @ unknowns[:n] + offsets.next_values
         phi = u if self._coordinates.of_states else unknowns[n:]
         q = self._q_slopes @ phi + self._discount * (self._kernel @ next_values)
         policy, values = self._derivative.policy_and_values(q - offsets.neutral_q)
-        advantages = q.reshape(n, -1) - values[:, None]
-        return _StageChange(unknowns[:n], policy.reshape(n, -1), advantages, values)
+        advantages = q.reshape(len(u), -1) - values[:, None]
+        return _StageChange(unknowns[:n], policy.reshape(len(u), -1), advantages, values)
+
+
+def _block_diagonal(stacked: Array) -> Array:
+    """The block-diagonal matrix of square matrices that are given one below another."""
+    size, n = stacked.shape
+    if size == n:
+        return stacked
+    matrix = np.zeros((size, size))
+    for first in range(0, size, n):
+        block = slice(first, first + n)
+        matrix[block, block] = stacked[block]
+    return matrix
 
 
 class RiccatiSolver:
@@ -133,10 +148,11 @@ class RiccatiSolver:
         laws = np.array([jacobian.coordinates.law for jacobian in jacobians])
         n = len(laws[0])
         slopes: Array = np.zeros((len(laws), n, n))
+        joint_laws = mdp.graph.odds[:, None] * laws
         blocks = []
         for stage in reversed(range(len(laws))):
-            next_law = expected_next(self._graph[stage], laws)
-            next_slopes = expected_next(self._graph[stage], slopes)
+            next_law = of_successors(self._graph[stage], joint_laws)
+            next_slopes = _block_diagonal(of_successors(self._graph[stage], slopes))
             block = _Block(
                 mdp.layers[stage], jacobians[stage], ratios[stage], next_law, next_slopes
             )
@@ -152,7 +168,7 @@ class RiccatiSolver:
         no_change = np.zeros(neutral_q.shape[1])
         offsets = []
         for stage, block in reversed(list(enumerate(self._blocks))):
-            next_values = expected_next(self._graph[stage], values)
+            next_values = of_successors(self._graph[stage], values)
             offsets.append(block.offsets(neutral_q[stage].ravel(), next_values))
             values[stage] = block.at(no_change, offsets[-1]).values
         return offsets[::-1]
@@ -174,8 +190,9 @@ class RiccatiSolver:
         changes = []
         for stage, offsets in enumerate(self._backward(residual)):
             changes.append(self._blocks[stage].at(u[stage], offsets))
-            for successor, _ in self._graph[stage]:
-                u[successor] = changes[-1].next_u
+            by_successor = changes[-1].next_u.reshape(-1, u.shape[1])
+            for (successor, _), next_u in zip(self._graph[stage], by_successor, strict=False):
+                u[successor] = next_u
         policy = np.concatenate([change.policy for change in changes])
         advantages = np.concatenate([change.advantages for change in changes])
         return self._point.change(residual, policy, advantages, self._point.mu * u.ravel())

@@ -15,7 +15,7 @@ from agents.linearise.coordinates import Coordinates, coordinates_for
 from agents.linearise.stage_derivative import StageDerivative, TableChanges
 from agents.linearise.staged_system import StagedPoint
 from agents.numerics.linear import DENSE_SIZE
-from agents.numerics.staged import expected_next
+from agents.numerics.staged import of_successors
 from mfg_env.basics.checks import Array, Matrix
 
 #: A Jacobian passes the test if it predicts a change to within this fraction of its largest entry.
@@ -70,9 +70,9 @@ class StageAtPoint:
         self._mdp = point.forward_pass.mdp.layers[stage]
         self._cost_weight = (1 - point.smoothing) / staged_model.scale
         successors = point.forward_pass.mdp.graph[stage]
-        self._next_values = staged_model.discount * expected_next(successors, point.values)
+        self._next_values = staged_model.discount * of_successors(successors, point.values)
         self._precision = staged_model.precision
-        self._storable_entries = _KEPT_ENTRIES / staged_model.steps
+        self._storable_entries = _KEPT_ENTRIES / staged_model.n_inner
         self._derivative = StageDerivative(
             self.model, self._mdp, self.masses, self._next_values, self._cost_weight
         )
@@ -105,14 +105,15 @@ class StageAtPoint:
     def _local_jacobian(self, coordinates: Coordinates) -> StageJacobian:
         """The Jacobian from one call, if each state's costs depend on its own mass alone."""
         n, width = self.policy.shape
+        n_next = len(self._next_values)
         change = self.difference(coordinates.nudged(self.length * coordinates.sizes))
         slopes = change[: n * width] / self.length
         if n <= DENSE_SIZE:
             q_slopes = slopes[:, None] * np.eye(n).repeat(width, axis=0)
-            return StageJacobian(coordinates, np.vstack([q_slopes, np.zeros((n, n))]))
-        row_starts = np.arange(n * width + n + 1).clip(max=n * width)
+            return StageJacobian(coordinates, np.vstack([q_slopes, np.zeros((n_next, n))]))
+        row_starts = np.arange(n * width + n_next + 1).clip(max=n * width)
         entries = slopes, np.arange(n).repeat(width), row_starts
-        return StageJacobian(coordinates, sparse.csr_array(entries, (n * width + n, n)))
+        return StageJacobian(coordinates, sparse.csr_array(entries, (n * width + n_next, n)))
 
     def from_source(
         self, coordinates: Coordinates, source: tuple[TableChanges, Array]

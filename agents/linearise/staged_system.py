@@ -23,7 +23,7 @@ import numpy as np
 from agents.linearise.complementarity import FORBIDDEN, Change, policy_and_regret
 from agents.models.base import Model
 from agents.models.staged_model import ForwardPass, StagedModel
-from agents.numerics.staged import expected_next
+from agents.numerics.staged import of_successors
 from mfg_env.basics.checks import Array
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
 
@@ -156,7 +156,7 @@ class StagedPoint:
             self.forward_pass.mdp.layers, layers(errors), layers(self.policy), strict=True
         )
         for stage, (mdp, error, policy) in reversed(list(enumerate(by_stage))):
-            next_values = expected_next(self.forward_pass.mdp.graph[stage], values)
+            next_values = of_successors(self.forward_pass.mdp.graph[stage], values)
             error += mdp.kernel.expect(mdp.discount * next_values).reshape(error.shape)
             values[stage] = np.einsum("xa,xa->x", policy, error)
             error -= values[stage, :, None]

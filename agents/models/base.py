@@ -52,7 +52,7 @@ class Model(ABC):
         self.rules = rules_of(game)
         self.nodes = nodes
         self.discount = game.discount
-        self.criterion = criterion_of(game.discount, game.horizon)
+        self.criterion = criterion_of(game.discount)
         self.n_states = len(nodes)
         self.n_actions = self.rules.actions.size
 
@@ -60,6 +60,15 @@ class Model(ABC):
     def stages(self) -> "list[Model]":
         """The model of each stage. A stationary game is its own only stage."""
         return [self]
+
+    @property
+    def deciding_stages(self) -> "list[Model]":
+        """The models of the stages that are not terminal, which come first."""
+        return self.stages
+
+    def by_history(self, mu: Array, values: Array) -> Array:
+        """The mean of ``values`` (S,) under μ at each stage where a shock is revealed."""
+        return np.empty(0)
 
     @property
     def stage_nodes(self) -> Nodes:

@@ -8,10 +8,10 @@ from agents.models.base import LARGE, Model
 from agents.numerics.chains import Chain
 from agents.numerics.deadline import check_time
 from agents.numerics.linear import DENSE_SIZE
-from agents.numerics.mdp import MDP, Kernel, MatrixKernel, compressed
+from agents.numerics.mdp import MDP, Kernel, MatrixKernel, compressed, side_by_side
 from mfg_env.basics.checks import Array, Matrix, dense
 from mfg_env.definition.game.base import Game, rules_of
-from mfg_env.definition.rules.table_rules import TableRules
+from mfg_env.definition.rules.table_rules import TableRules, Tables
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
 from mfg_env.definition.spaces.grids import GridSize
 from mfg_env.policies.strategy import Strategy
@@ -38,20 +38,28 @@ class FiniteModel(Model):
     def mdp(self, mu: Array, action_set: Array | None = None) -> MDP:
         check_time()
         if self._last is None or not np.array_equal(mu, self._last[0]):
-            cost, matrix = self.rules.tables(mu)
+            cost, matrix = self._tables(lambda rules: rules.tables(mu))
             self._last = mu.copy(), MDP(cost, self._kernel(matrix), self.discount)
         return self._last[1]
 
     def tables_for_differences(self, mu: Array) -> tuple[Array, Matrix]:
         check_time()
-        return self.rules.unchecked_tables(mu)
+        return self._tables(lambda rules: rules.unchecked_tables(mu))
+
+    def _tables(self, read: Callable[[TableRules], Tables]) -> tuple[Array, Matrix]:
+        """The costs and the kernel that ``read`` gives, joined over the branches of the rules."""
+        if not self.rules.branches:
+            return read(self.rules)
+        branches, chances = zip(*self.rules.branches, strict=True)
+        costs, kernels = zip(*map(read, branches), strict=True)
+        return costs[0], side_by_side(kernels, chances)
 
     def _kernel(self, matrix: Matrix) -> Kernel:
         """The ``Kernel`` of a transition matrix. If it does not depend on μ, it is built once."""
         if self.constant_kernel and self._last is not None:
             return self._last[1].kernel
         matrix = dense(matrix) if self.n_states <= DENSE_SIZE else matrix
-        return compressed(matrix) if self.constant_kernel else MatrixKernel(matrix)
+        return compressed(matrix, self.n_states) if self.constant_kernel else MatrixKernel(matrix)
 
     def played(self, strategy: Strategy, mu: Array) -> ActionDistribution:
         def visits(table: Array) -> Array:

@@ -41,7 +41,7 @@ def roughness(mdp_at: Callable[[Array], MDP], mu: Array) -> tuple[float, float]:
     pairs = np.flatnonzero(np.isfinite(first.cost))
     pairs = pairs[:: 1 + len(pairs) // _PAIRS]
     direction = mu * rng.uniform(-1, 1, len(mu))
-    probe = rng.random(len(mu))
+    probe = rng.random(first.kernel.rows(pairs[:1]).shape[1])
 
     def outputs(mdp: MDP) -> Array:
         return np.stack([mdp.cost.take(pairs), mdp.kernel.rows(pairs) @ probe])

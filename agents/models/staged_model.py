@@ -1,14 +1,16 @@
-"""The model of a game with a horizon T, which joins one model for each of the steps 0 to T.
+"""The model of a game with a horizon T, which joins one model for each of its N stages.
 
-Its states are pairs of a step and a node, in the layers of ``agents.numerics.staged``. Its μ is the
-flow μ_0, …, μ_T as one vector, divided by T + 1. Its field is that μ, followed by the aggregates or
-prices of the steps before T if μ alone does not determine them.
+Those are the stages, or under common noise the histories of shocks. Its states are pairs of a
+stage and a node, in the layers of ``agents.numerics.staged``. Its μ is the flow of all stages' laws
+as one vector, divided by N. Its field is that μ, followed by the aggregates or prices of the stages
+before T if μ alone does not determine them.
 """
 
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -17,11 +19,13 @@ from agents.models.base import Exactness, Model
 from agents.models.best_actions import Nonconvexity
 from agents.models.scale import above_least, level_and_scale
 from agents.models.steady_state import SteadyState, steady_state_on, unsettled_path
+from agents.numerics.criteria import TotalCost
 from agents.numerics.deadline import check_time
-from agents.numerics.mdp import MDP, Optimum
-from agents.numerics.staged import StagedMDP, expected_next, terminal_layer
+from agents.numerics.mdp import MDP, Optimum, policy_mean
+from agents.numerics.staged import StagedMDP, of_successors, pass_on, terminal_layer
 from mfg_env.basics.checks import Array
 from mfg_env.basics.memory import require_memory
+from mfg_env.basics.trees import Tree
 from mfg_env.definition.game.base import Game, graph_of, with_rules
 from mfg_env.definition.game.horizon_graph import HorizonGraph
 from mfg_env.definition.spaces.action_distributions import (
@@ -61,7 +65,7 @@ class ForwardPass(NamedTuple):
     choice: ActionDistribution
     field: Array
     mdp: StagedMDP
-    #: The field at which the model of each step from 0 to T was evaluated. Unlike ``field``, these
+    #: The field at which the model of each stage was evaluated. Unlike ``field``, these
     #: include any trace of mass that was put in unreachable states.
     fields: list[Array]
 
@@ -96,7 +100,7 @@ class _TerminalModel(Model):
 
 
 class StagedModel(Model):
-    """Joins the models of the steps 0 to T into one, whose states are the layers of all steps.
+    """Joins the models of the stages into one, whose states are the layers of all steps.
 
     ``build`` makes the stationary model of one step from a game with that step's rules and a grid.
     """
@@ -106,38 +110,51 @@ class StagedModel(Model):
     ) -> None:
         graph = cast(HorizonGraph, graph_of(game))
         self.graph = graph
-        self.steps = graph.horizon
+        self.tree = graph.tree
+        #: The number of stages at which players decide. They come first.
+        self.n_inner = graph.tree.n_inner
         self._timed_states = graph.observed_states
-        self._successors = graph.successors
         if grid is None and graph.terminal_value is not None:
             grid = graph.terminal_value.nodes
         if grid is None and graph.rules.actions.kind == "Discrete" and graph.rules.states.layout:
             grid = cast(Grid, graph.rules.states.nodes(None, _ON_A_LINE))
         first = build(with_rules(game, graph.rules), self._timed_states.without_time_axis(grid))
         require_memory(
-            _BYTES_A_PAIR * self.steps * first.n_states * first.n_actions,
-            f"A horizon of {self.steps:,} steps on {first.n_states:,} states or nodes",
+            _BYTES_A_PAIR * self.n_inner * first.n_states * first.n_actions,
+            f"A horizon of {self.n_inner:,} {'histories' if graph.has_common_noise else 'steps'} "
+            f"on {first.n_states:,} states or nodes",
             "Use fewer steps, or a coarser grid.",
         )
         self._first = first
         super().__init__(game, self._timed_states.layers(first.nodes))
+        self.criterion = TotalCost(game.discount, graph.tree)
         self._last_pass: ForwardPass | None = None
         self._last: _CachedMDP | None = None
 
     @cached_property
     def stages(self) -> list[Model]:
-        """The model of each step from 0 to T. Steps with the same rules share one."""
-        models = list[Model]()
+        """The model of each stage. Steps with the same rules share one."""
+        by_rules = {self._first.rules: self._first}
         latest = self._first
         for rules, successors in self.graph.stages:
             check_time()
-            if not successors:
-                models.append(_TerminalModel(with_rules(self.game, rules), self.stage_nodes))
+            if rules in by_rules:
                 continue
-            if rules is not latest.rules:
-                latest = latest.for_stage(with_rules(self.game, rules))
-            models.append(latest)
-        return models
+            game = with_rules(self.game, rules)
+            latest = (
+                latest.for_stage(game) if successors else _TerminalModel(game, self.stage_nodes)
+            )
+            by_rules[rules] = latest
+        return [by_rules[stage.rules] for stage in self.graph.stages]
+
+    @property
+    def deciding_stages(self) -> list[Model]:
+        return self.stages[: self.n_inner]
+
+    def by_history(self, mu: Array, values: Array) -> Array:
+        is_news = self.tree.odds < 1
+        laws = len(self.tree) * self.layers(mu)[is_news]
+        return policy_mean(laws, self.layers(values)[is_news])
 
     @property
     def stage_nodes(self) -> Nodes:
@@ -159,29 +176,29 @@ class StagedModel(Model):
         return finite
 
     def _joined_mdp(self, layers: Sequence[MDP]) -> StagedMDP:
-        return StagedMDP.of(layers, self._successors)
+        return StagedMDP.of(layers, self.tree)
 
     def layers(self, table: Array) -> Array:
         """An array with a row for each step and node, reshaped to a first axis for the steps."""
-        return table.reshape(self.steps + 1, -1, *table.shape[1:])
+        return table.reshape(len(self.tree), -1, *table.shape[1:])
 
     def fields(self, field: Array) -> list[Array]:
-        """Split the whole field into those of the steps 0 to T, each with a law of mass 1."""
+        """Split the whole field into those of the stages, each with a law of mass 1."""
         laws = self.layers(self.law(field))
         laws = laws / laws.sum(axis=1, keepdims=True)
-        aggregates = field[self.n_states :].reshape(self.steps, -1)
-        return [*np.hstack([laws[:-1], aggregates]), laws[-1]]
+        aggregates = field[self.n_states :].reshape(self.n_inner, -1)
+        return [*np.hstack([laws[: self.n_inner], aggregates]), *laws[self.n_inner :]]
 
     def joined(self, fields: Sequence[Array]) -> Array:
         """The inverse of ``fields``."""
         n = len(self.stage_nodes)
         laws = np.concatenate([field[:n] for field in fields]) / len(fields)
-        return np.concatenate([laws, *(field[n:] for field in fields[: self.steps])])
+        return np.concatenate([laws, *(field[n:] for field in fields[: self.n_inner])])
 
     def choices(self, choice: ActionDistribution) -> list[ActionDistribution]:
-        """Split a policy on all layers into those of the steps 0 to T."""
+        """Split a policy on all layers into those of the stages."""
         action_sets = (
-            [None] * (self.steps + 1)
+            [None] * (len(self.tree))
             if choice.action_set is None
             else self.layers(choice.action_set)
         )
@@ -194,7 +211,13 @@ class StagedModel(Model):
         """
         ending = np.zeros(choices[-1].weights.shape)
         ending[:, 0] = 1
-        return concatenated([*choices, choices[-1].with_weights(ending)])
+        return concatenated([*choices, *[choices[-1].with_weights(ending)] * len(self.tree.leaves)])
+
+    def _name_of(self, stage: int) -> str:
+        """A stage as messages name it: by its step, and by any shocks that lead to it."""
+        step = f"step t = {self.tree.times[stage]}"
+        shocks = self.graph.shocks_at(np.array(self.tree.path_to(stage)))
+        return step if shocks is None else f"{step}, after the shocks {shocks.tolist()}"
 
     def _with_traces(self, work: Callable[[Array], T], field: Array, earlier: Sequence[MDP]) -> T:
         """Call ``work`` at the field of one step, and retry with traces of mass if that fails.
@@ -207,11 +230,12 @@ class StagedModel(Model):
         try:
             return work(field)
         except ValueError as error:
-            error.add_note(f"That was at step t = {len(earlier)}.")
+            error.add_note(f"That was at {self._name_of(len(earlier))}.")
             is_reachable = self.start > 0
-            for mdp in earlier:
-                playable = is_reachable[:, None] & np.isfinite(mdp.cost)
-                is_reachable = mdp.pushed(playable.astype(float)) > 0
+            for stage, later in pairwise(self.tree.path_to(len(earlier))):
+                playable = is_reachable[:, None] & np.isfinite(earlier[stage].cost)
+                outflows = earlier[stage].pushed(playable.astype(float)).reshape(-1, len(playable))
+                is_reachable = outflows[later - self.tree[stage][0][0]] > 0
             unreachable = np.flatnonzero(~is_reachable & (field[: len(is_reachable)] == 0))
             if not len(unreachable):
                 raise
@@ -243,10 +267,10 @@ class StagedModel(Model):
             is_usable = last.is_confirmed or not confirm
             if is_usable and np.array_equal(mu, last.field):
                 return last.mdp
-        action_sets = [None] * (self.steps + 1) if action_set is None else self.layers(action_set)
+        action_sets = [None] * (len(self.tree)) if action_set is None else self.layers(action_set)
         layers = list[MDP]()
         for stage, field, actions in zip(self.stages, self.fields(mu), action_sets, strict=True):
-            if actions is None and stage is self.stages[-1]:
+            if actions is None and len(layers) >= self.n_inner:
                 actions = layers[-1].action_set  # Step T needs as many columns as the others.
             build = stage.confirmed_mdp if confirm else stage.mdp
             layers.append(self._with_traces(partial(build, action_set=actions), field, layers))
@@ -258,6 +282,10 @@ class StagedModel(Model):
             self._last = _CachedMDP(field.copy(), mdp, is_confirmed)
         return mdp
 
+    def first_laws(self, start: Array) -> Array:
+        """A row for the law of each stage, which is ``start`` at the roots and 0 elsewhere."""
+        return np.outer(self.tree.times == 0, start)
+
     def forward_pass(
         self, choose: Chooser, field: Array, start: Array | None = None
     ) -> ForwardPass:
@@ -266,9 +294,9 @@ class StagedModel(Model):
         It starts from ``start``, or by default from the initial law. Only the prices of ``field``
         are used, and only in a game with markets.
         """
-        law = self.start if start is None else start
+        laws = self.first_laws(self.start if start is None else start)
         n = len(self.stage_nodes)
-        with_prices = self.fields(field) if self.rules.coupling.market else [law] * self.steps
+        with_prices = self.fields(field) if self.rules.coupling.market else laws
         choices = list[ActionDistribution]()
         fields = []
         evaluated_at = []
@@ -280,25 +308,24 @@ class StagedModel(Model):
             stage_field = stage.field(given, choice)
             return choice, stage_field, stage.confirmed_mdp(stage_field, choice.action_set)
 
-        for step in range(self.steps):
-            given = np.append(law, with_prices[step][n:])
-            choice, stage_field, mdp = self._with_traces(partial(played, step), given, layers)
-            choices.append(choice)
+        def terminal(stage: int, law: Array) -> tuple[Array, MDP]:
+            return law, self.stages[stage].mdp(law, choices[-1].action_set)
+
+        for stage, law in enumerate(laws):
+            law /= law.sum()
+            if self.tree[stage]:
+                given = np.append(law, with_prices[stage][n:])
+                choice, stage_field, mdp = self._with_traces(partial(played, stage), given, layers)
+                choices.append(choice)
+                pass_on(self.tree[stage], mdp.pushed(law[:, None] * choice.weights), laws)
+            else:
+                stage_field, mdp = self._with_traces(partial(terminal, stage), law, layers)
             evaluated_at.append(stage_field)
             fields.append(np.append(law, stage_field[n:]))
             layers.append(mdp)
-            law = mdp.pushed(law[:, None] * choice.weights)
-            law /= law.sum()
-
-        def terminal(mu: Array) -> tuple[Array, MDP]:
-            return mu, self.stages[-1].mdp(mu, choice.action_set)
-
-        last_field, mdp = self._with_traces(terminal, law, layers)
-        field = self.joined([*fields, law])
-        whole_mdp = self._cached(field, self._joined_mdp([*layers, mdp]))
-        result = ForwardPass(
-            self.joined_choice(choices), field, whole_mdp, [*evaluated_at, last_field]
-        )
+        field = self.joined(fields)
+        whole_mdp = self._cached(field, self._joined_mdp(layers))
+        result = ForwardPass(self.joined_choice(choices), field, whole_mdp, evaluated_at)
         self._last_pass = result if start is None and self.has_finite_actions else None
         return result
 
@@ -334,7 +361,7 @@ class StagedModel(Model):
         layers = self.mdp(mu).layers
         choices = [
             self._with_traces(partial(choose, step), fields[step], layers[:step])
-            for step in range(self.steps)
+            for step in range(self.n_inner)
         ]
         return self.joined_choice(choices)
 
@@ -345,47 +372,47 @@ class StagedModel(Model):
         return self._choice_along(self.following(choice), mu)
 
     def neutral_policy(self) -> ActionDistribution:
-        return self.joined_choice([stage.neutral_policy() for stage in self.stages[:-1]])
+        return self.joined_choice([stage.neutral_policy() for stage in self.deciding_stages])
 
     def field(self, mu: Array, choice: ActionDistribution | None) -> Array:
         if len(mu) > self.n_states or not self.rules.coupling.has_actions:
             return mu
-        choices = [None] * self.steps if choice is None else self.choices(choice)
-        by_step = zip(self.stages[:-1], self.fields(mu), choices, strict=False)
+        choices = [None] * self.n_inner if choice is None else self.choices(choice)
+        by_step = zip(self.deciding_stages, self.fields(mu), choices, strict=False)
         n = len(self.stage_nodes)
         aggregates = [stage.field(law, chosen)[n:] for stage, law, chosen in by_step]
         return np.concatenate([mu, *aggregates])
 
     def excess(self, field: Array, choice: ActionDistribution) -> Array:
-        by_step = zip(self.stages[:-1], self.fields(field), self.choices(choice), strict=False)
+        by_step = zip(self.deciding_stages, self.fields(field), self.choices(choice), strict=False)
         return np.concatenate(
             [stage.excess(stage_field, chosen) for stage, stage_field, chosen in by_step]
         )
 
     def aggregate(self, field: Array) -> Array:
-        by_step = zip(self.stages[:-1], self.fields(field), strict=False)
+        by_step = zip(self.deciding_stages, self.fields(field), strict=False)
         return np.array([stage.aggregate(stage_field) for stage, stage_field in by_step])
 
     def measure(self, field: Array) -> Flow:
         laws = np.array(self.fields(self.law(field)))
         aggregate = self.aggregate(field) if len(field) > self.n_states else None
-        return Flow(self.stage_nodes.measure(laws[0]), laws, aggregate)
+        return Flow(self.stage_nodes.measure(laws[0]), laws, aggregate, tree=self.tree)
 
     def mean_field(self, field: Array) -> Flow:
         flow = self.measure(field)
         aggregate = None if self.rules.coupling.shape is None else self.aggregate(field)
         rest = None if self.steady_state is None else self.steady_state.mean_field
-        return Flow(flow.at(0), flow.weights, aggregate, rest)
+        return Flow(flow.at(0), flow.weights, aggregate, rest, tree=self.tree)
 
     def on_nodes(self, law: Measure) -> Array:
         return self.joined(
-            [self.stage_nodes.project(law.at(step)) for step in range(self.steps + 1)]
+            [self.stage_nodes.project(law.at(step)) for step in range(len(self.tree))]
         )
 
     def initial(self) -> Array:
         """The flow of players who favour no action, or else one that jumps to the steady state."""
         if self.steady_state is not None:
-            return self.joined([self.start, *[self.steady_state.law] * self.steps])
+            return self.joined([self.start, *[self.steady_state.law] * self.n_inner])
         return self.law(self.scored_pair(self.neutral_policy(), self.generic_law)[1])
 
     def initial_mean_field(self) -> Measure:
@@ -406,7 +433,7 @@ class StagedModel(Model):
         width = 1 if start is None else 1 + start.weights.shape[1]
         q = np.empty((*values.shape, width))
         for stage, model in reversed(list(enumerate(self.stages))):
-            next_values = expected_next(self._successors[stage], values)
+            next_values = of_successors(self.tree[stage], values)
             if self.graph.is_terminal(stage):  # It needs as many columns as the other stages.
                 any_actions = self._first.neutral_policy().options()[:, :1].repeat(width, axis=1)
                 layers[stage] = model.mdp(fields[stage], any_actions)
@@ -447,12 +474,12 @@ class StagedModel(Model):
         for step, (stage, field, chosen) in enumerate(by_step):
             at_step = stage.warnings(field, chosen)
             if at_step:
-                return [*texts, f"{at_step[0]} That is first so at step {step}."]
+                return [*texts, f"{at_step[0]} That is first so at step {self.tree.times[step]}."]
         return texts
 
     @cached_property
     def roughness(self) -> tuple[float, float]:
-        probed = np.linspace(0, self.steps - 1, _PROBED_STEPS).astype(int)
+        probed = np.linspace(0, self.n_inner - 1, _PROBED_STEPS).astype(int)
         stages = [self.stages[step] for step in probed]
         cost_precision = max(stage.cost_precision for stage in stages)
         precision = max(stage.precision for stage in stages)
@@ -472,7 +499,7 @@ class StagedModel(Model):
 
     def _at_every_step(self, law: Array) -> Array:
         """The μ of a flow that stays at one law."""
-        return np.tile(law / (self.steps + 1), self.steps + 1)
+        return np.tile(law / (len(self.tree)), len(self.tree))
 
     @cached_property
     def level_and_scale(self) -> tuple[float, float]:
@@ -482,34 +509,31 @@ class StagedModel(Model):
         therefore 0. The result is also set on the model of every step.
         """
 
-        numbers = self._telling_stages()
-        chain = [((number + 1, 1.0),) for number in range(len(numbers) - 1)]
-
-        def levelled(law: Array) -> MDP:
-            """The MDP of those stages in a row, with the same law at each."""
+        def levelled(mu: Array) -> MDP:
+            """The MDP of the sampled stages, each at the same law."""
+            law = len(sample) * mu[: len(self.stage_nodes)]
             layers = list[MDP]()
-            for number in numbers:
-                actions = layers[-1].action_set if self.graph.is_terminal(number) else None
+            for number in sample:
+                actions = None if self.tree[number] else layers[-1].action_set
                 mdp = self.stages[number].mdp(law, actions)
                 layers.append(replace(mdp, cost=above_least(mdp.cost, self.cost_precision)))
-            return StagedMDP.of(layers, [*chain, ()])
+            return StagedMDP.of(layers, tree)
 
-        def of_flow(mu: Array) -> MDP:
-            return levelled(len(numbers) * mu[: len(self.stage_nodes)])
-
-        generic, *crowded = (
-            np.tile(law, len(numbers)) / len(numbers)
-            for law in (self._first.generic_law, *self._first.crowded_laws)
-        )
-        shared = level_and_scale(of_flow, generic, crowded, self.cost_precision)
-        for stage in self.stages:  # The searches of all steps then have the same tolerances.
+        sample, tree = self._telling_stages()
+        laws = self._first.generic_law, *self._first.crowded_laws
+        generic, *crowded = (np.tile(law, len(sample)) / len(sample) for law in laws)
+        shared = level_and_scale(levelled, generic, crowded, self.cost_precision)
+        for stage in dict.fromkeys(
+            self.stages
+        ):  # The searches of all steps then have the same tolerances.
             stage.level_and_scale = shared
             stage.roughness = self.roughness
         return shared
 
-    def _telling_stages(self) -> list[int]:
-        """The stages whose costs set the scale: all, or an even sample if actions lie in a Box."""
-        count = len(self.stages)
-        if not self.has_finite_actions:
-            count = min(count, _SCALED_STAGES)
-        return [*np.linspace(0, len(self.stages) - 1, count).round().astype(int).tolist()]
+    def _telling_stages(self) -> tuple[Sequence[int], Tree]:
+        """The stages whose costs set the scale, and their tree. A long chain may give a sample."""
+        if self.has_finite_actions or self.graph.has_common_noise:
+            return range(len(self.tree)), self.tree
+        steps = min(self.n_inner, _SCALED_STAGES - 1)
+        sample = np.linspace(0, self.n_inner, steps + 1).round().astype(int)
+        return sample.tolist(), Tree.chain(steps)

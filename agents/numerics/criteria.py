@@ -17,6 +17,7 @@ import numpy as np
 
 from agents.numerics.chains import Values
 from mfg_env.basics.checks import Array, Matrix
+from mfg_env.basics.trees import Tree
 
 #: Near enough to 1 to rank policies as the average does, and far enough to be well conditioned.
 _NEARLY_ONE = 0.999
@@ -111,21 +112,21 @@ class DiscountedCost(Criterion):
 
 @dataclass(frozen=True)
 class TotalCost(DiscountedCost):
-    """The cost Σ βⁿ c_n up to n = T, where T is ``steps``. The gain is 0.
+    """The cost Σ βⁿ c_n up to n = T, in the mean over the stages of ``tree``. The gain is 0.
 
-    Vectors have one layer of states for each of the steps 0 to T, as in ``agents.numerics.staged``.
+    Vectors have one layer of states for each stage, as in ``agents.numerics.staged``.
     """
 
-    steps: int
+    tree: Tree
     has_long_run = False
 
     def starting_law(self, law: Array) -> Array:
-        is_first = np.arange(len(law)) < len(law) // (self.steps + 1)
-        return np.asarray((self.steps + 1) * law * is_first)
+        weights = len(self.tree) * self.tree.chances * (self.tree.times == 0)
+        return np.asarray(law * weights.repeat(len(law) // len(self.tree)))
 
     @property
     def total_weight(self) -> float:
-        return float((self.discount ** np.arange(self.steps + 1)).sum())
+        return float((self.discount ** np.arange(self.tree.depth + 1)).sum())
 
     def total(self, values: Values) -> Array:
         return values.bias
@@ -139,9 +140,10 @@ class TotalCost(DiscountedCost):
         Learners start again after step T, and subtract the gain at each step. So the gains of the
         remaining steps are added back, and the discounted value of the restart is taken off.
         """
-        weights = self.discount ** np.arange(self.steps + 1)
+        weights = self.discount ** np.arange(self.tree.depth + 1)
         restart_value = self.starting_law(law) @ differential.min(axis=1)
         level = (gain * weights.cumsum() - self.discount * weights * restart_value)[::-1]
+        level = level[self.tree.times]
         return np.asarray(differential + level.repeat(len(law) // len(level))[:, None])
 
 
@@ -179,8 +181,6 @@ class AverageCost(Criterion):
         return np.asarray(kernel[rows] @ errors)
 
 
-def criterion_of(discount: float, steps: int | None = None) -> Criterion:
-    """The criterion that a discount in [0, 1] stands for, with a horizon if there is one."""
-    if steps is not None:
-        return TotalCost(discount, steps)
+def criterion_of(discount: float) -> Criterion:
+    """The criterion that a discount in [0, 1] stands for in a stationary game."""
     return AverageCost() if discount == 1 else DiscountedCost(discount)

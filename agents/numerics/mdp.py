@@ -10,6 +10,7 @@ Policy iteration evaluates a policy, then improves the gain, and the bias once t
 so only the second line matters.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, cast
@@ -110,15 +111,14 @@ class RepeatedKernel(MatrixKernel):
         return actions
 
 
-def compressed(matrix: Matrix) -> MatrixKernel:
-    """Wrap a transition matrix that is used often, as a ``RepeatedKernel`` if that saves much.
+def compressed(matrix: Matrix, n: int) -> MatrixKernel:
+    """Wrap a much used transition matrix of n states, as a ``RepeatedKernel`` if that saves much.
 
     States with equal rows are recognised by the matrix's product with a fixed random vector.
     """
     if matrix.shape[0] < _ROWS_WORTH_GROUPING:
         return MatrixKernel(matrix)
-    n = matrix.shape[1]
-    probe = np.random.default_rng(0).random(n)
+    probe = np.random.default_rng(0).random(matrix.shape[1])
     fingerprints = (matrix @ probe).reshape(n, -1)
     _, first, groups = np.unique(fingerprints.sum(axis=1), return_index=True, return_inverse=True)
     if _GROUPING_GAIN * len(first) > n or (fingerprints[first][groups] != fingerprints).any():
@@ -389,6 +389,14 @@ def excess_cost(optimum: Optimum, one_step_regret: Array, chain: Chain, law: Arr
     occupation = chain.occupancy(law, optimum.mdp.discount)
     gain = optimum.values.gain - optimum.values.gain.min()
     return max(float(occupation @ one_step_regret + (occupation - law) @ gain), 0.0)
+
+
+def side_by_side(kernels: Sequence[Matrix], chances: Sequence[float]) -> Matrix:
+    """The kernel [q_1 P_1, q_2 P_2, …] of a stage after which one of several shocks follows."""
+    weighted = [chance * kernel for kernel, chance in zip(kernels, chances, strict=True)]
+    if all(isinstance(kernel, np.ndarray) for kernel in weighted):
+        return np.hstack(weighted)
+    return sparse.hstack([*map(sparse.csr_array, weighted)], format="csr")
 
 
 def first_best(values: Array, room: Array | float) -> Array:

@@ -1,13 +1,17 @@
 """MDPs and Markov chains on a graph of stages without cycles.
 
-Each stage has S states, and a vector over all of them has one layer after another. Stage n is
-followed by stage m with the probability q(n, m), and comes before it in the order of the layers:
+Each stage has S states, and a vector over all of them has one layer after another. The stages form
+a tree, in which stage n is followed by stage m with the probability q_m, and the players then move
+by P_m:
 
-    V_n = min_a [c_n + β P_n Σ_m q(n, m) V_m]    backward from the terminal costs
-    μ_m = Σ_n q(n, m) μ_n P_n                    forward from μ_0
+    V_n = min_a [c_n + β Σ_m q_m P_m V_m]    backward from the terminal costs
+    μ_m = μ_n P_m                            forward from μ_0
 
-(Puterman, Markov Decision Processes, chapter 4). In a law over all stages, each layer is divided by
-their number. A terminal stage has one allowed action, the first, and no successor.
+(Puterman, Markov Decision Processes, chapter 4). So μ_m is the law given that play reaches m,
+however unlikely that is. In a law over all stages, each layer is divided by their number.
+
+The MDP of one stage leads to the states of all its B successors: its kernel is [q_m P_m], (S·A,
+B·S). A terminal stage has one allowed action, the first, and no successor.
 """
 
 from collections.abc import Sequence
@@ -23,31 +27,27 @@ from agents.numerics.criteria import Criterion, TotalCost
 from agents.numerics.linear import DENSE_SIZE
 from agents.numerics.mdp import MDP, Kernel, LinearMap, Optimum
 from mfg_env.basics.checks import Array, Matrix
-
-#: The number of each stage that can follow one stage, with its probability.
-Successors = Sequence[tuple[int, float]]
+from mfg_env.basics.trees import Successors, Tree
 
 
-def expected_next(successors: Successors, values: Array) -> Array:
-    """The mean over a stage's successors of ``values``, which has a first axis for the stages.
+def of_successors(successors: Successors, rows: Array) -> Array:
+    """The ``rows`` of a stage's successors one after another, (B·S, …), as its kernel takes them.
 
-    The result may be a view of ``values``.
+    ``rows`` has a first axis for the stages. The result may be a view of it. After a terminal stage
+    it is 0, (S, …).
     """
+    if not successors:
+        return np.zeros(rows.shape[1:])
     if len(successors) == 1:
-        return np.asarray(values[successors[0][0]])
-    mean = np.zeros(values.shape[1:])
-    for successor, chance in successors:
-        mean += chance * values[successor]
-    return mean
+        return np.asarray(rows[successors[0][0]])
+    return np.concatenate([rows[successor] for successor, _ in successors])
 
 
-def passed_on(graph: Sequence[Successors], outflows: Array) -> Array:
-    """What arrives at each stage, if each passes its row of ``outflows`` on to its successors."""
-    arrivals = np.zeros(outflows.shape)
-    for successors, outflow in zip(graph, outflows, strict=True):
-        for successor, chance in successors:
-            arrivals[successor] += chance * outflow
-    return arrivals
+def pass_on(successors: Successors, outflow: Array, arrivals: Array) -> None:
+    """Add a stage's ``outflow`` (B·S,) to its successors' rows of ``arrivals``, given each one."""
+    n = arrivals.shape[1]
+    for place, (successor, chance) in enumerate(successors):
+        arrivals[successor] += outflow[place * n : (place + 1) * n] / chance
 
 
 class StagedChain(Chain):
@@ -72,47 +72,45 @@ class StagedChain(Chain):
         """A copy of a vector over all stages, reshaped to have a first axis for the stages."""
         return np.array(vector, dtype=float).reshape(len(self._graph), -1, *vector.shape[1:])
 
-    def _first_layer_alone(self, law: Array) -> Array:
-        """A copy of ``law`` in which all layers but the first are 0."""
+    def _roots_alone(self, law: Array) -> Array:
+        """A copy of ``law`` in which all layers but those of the roots are 0."""
         layers = self._layers(law)
-        layers[1:] = 0
+        layers[len(self._graph.roots) :] = 0
         return layers.ravel()
 
     def step(self, law: Array) -> Array:
-        """Move every layer of ``law`` one step on, to its successors. The first layer is kept."""
-        layers = self._layers(law)
-        outflows = np.zeros(layers.shape)
+        """Move every layer of ``law`` one step on, to its successors. The roots' are kept."""
+        arrivals = self._layers(self._roots_alone(law))
+        layers = law.reshape(arrivals.shape)
         for stage, matrix in self._moves.items():
-            outflows[stage] = layers[stage] @ matrix
-        return passed_on(self._graph, outflows).ravel() + self._first_layer_alone(law)
+            pass_on(self._graph[stage], layers[stage] @ matrix, arrivals)
+        return arrivals.ravel()
 
     def backward_sum(self, rewards: Array, discount: float) -> Array:
         totals = self._layers(rewards)
         for stage, matrix in reversed(list(self._moves.items())):
-            totals[stage] += discount * (matrix @ expected_next(self._graph[stage], totals))
+            totals[stage] += discount * (matrix @ of_successors(self._graph[stage], totals))
         return totals.reshape(rewards.shape)
 
     def forward_sum(self, arrivals: Array, discount: float) -> Array:
         masses = self._layers(arrivals)
         for stage, matrix in self._moves.items():
-            moved = masses[stage] @ matrix
-            for successor, chance in self._graph[stage]:
-                masses[successor] += discount * chance * moved
+            pass_on(self._graph[stage], discount * (masses[stage] @ matrix), masses)
         return masses.ravel()
 
     def limit(self, law: Array) -> Array:
-        """The flow of laws over all stages that starts from the first layer of ``law``."""
-        return self.forward_sum(self._first_layer_alone(law), 1.0)
+        """The flow of laws over all stages that starts from the roots' layers of ``law``."""
+        return self.forward_sum(self._roots_alone(law), 1.0)
 
     def reachable(self, law: Array) -> Array:
-        is_reached = self._layers(self._first_layer_alone(law)) > 0
+        reached = self._layers(self._roots_alone(law))
         for stage, matrix in self._moves.items():
-            for successor, _ in self._graph[stage]:
-                is_reached[successor] |= is_reached[stage].astype(float) @ matrix > 0
-        return is_reached.ravel()
+            pass_on(self._graph[stage], (reached[stage] > 0).astype(float) @ matrix, reached)
+        return reached.ravel() > 0
 
     def occupancy(self, law: Array, discount: float) -> Array:
-        return self.forward_sum(len(self._graph) * self._first_layer_alone(law), discount)
+        given_each = self._layers(self.forward_sum(self._roots_alone(law), discount))
+        return np.asarray((len(self._graph) * self._graph.chances[:, None] * given_each).ravel())
 
     def total(self, cost: Array, discount: float) -> Array:
         return self.backward_sum(cost, discount)
@@ -129,12 +127,12 @@ class StagedKernel(Kernel):
     """
 
     layers: Sequence[MDP]
-    graph: Sequence[Successors]
+    graph: Tree
 
     def expect(self, values: Array) -> Array:
         by_stage = values.reshape(len(self.layers), -1)
         means = [
-            layer.kernel.expect(expected_next(successors, by_stage))
+            layer.kernel.expect(of_successors(successors, by_stage))
             for layer, successors in zip(self.layers, self.graph, strict=True)
         ]
         return np.concatenate(means)
@@ -145,12 +143,12 @@ class StagedKernel(Kernel):
     @cached_property
     def matrix(self) -> Matrix:
         n = len(self.layers[0].cost)
-        moves = sparse.block_diag([layer.matrix() for layer in self.layers], "csr")
-        edges = [(stage, *edge) for stage, outgoing in enumerate(self.graph) for edge in outgoing]
-        stages, successors, chances = zip(*edges, strict=True)
-        shape = len(self.layers), len(self.layers)
-        between_stages = sparse.coo_array((chances, (stages, successors)), shape)
-        return sparse.csr_array(moves @ sparse.kron(between_stages, sparse.eye_array(n)))
+        # The successors of all stages in turn are the stages after the roots, in their order.
+        inner = self.layers[: self.graph.n_inner]
+        moves = sparse.block_diag([sparse.csr_array(layer.matrix()) for layer in inner], "coo")
+        columns = moves.col + n * len(self.graph.roots)
+        shape = len(self.layers) * self.layers[0].cost.size, len(self.layers) * n
+        return sparse.csr_array((moves.data, (moves.row, columns)), shape)
 
 
 @dataclass(frozen=True)
@@ -160,7 +158,7 @@ class StagedMDP(MDP):
     kernel: StagedKernel
 
     @classmethod
-    def of(cls, layers: Sequence[MDP], graph: Sequence[Successors]) -> Self:
+    def of(cls, layers: Sequence[MDP], graph: Tree) -> Self:
         """Join the MDPs of all stages, which have equally many columns."""
         action_sets = [layer.action_set for layer in layers if layer.action_set is not None]
         cost = np.concatenate([layer.cost for layer in layers])
@@ -173,13 +171,13 @@ class StagedMDP(MDP):
         return self.kernel.layers
 
     @property
-    def graph(self) -> Sequence[Successors]:
+    def graph(self) -> Tree:
         """The successors of each stage."""
         return self.kernel.graph
 
     @property
     def criterion(self) -> Criterion:
-        return TotalCost(self.discount, len(self.layers) - 1)
+        return TotalCost(self.discount, self.graph)
 
     def matrix(self) -> Matrix:
         return self.kernel.matrix
@@ -191,15 +189,17 @@ class StagedMDP(MDP):
         return StagedChain(self, table)
 
     def pushed(self, masses: Array) -> Array:
-        by_stage = zip(self.layers, self._by_stage(masses), strict=True)
-        outflows = np.array([layer.pushed(stage_masses) for layer, stage_masses in by_stage])
-        return passed_on(self.graph, outflows).ravel()
+        by_stage = self._by_stage(masses)
+        arrivals = np.zeros(by_stage.shape[:2])
+        for stage in range(self.graph.n_inner):
+            pass_on(self.graph[stage], self.layers[stage].pushed(by_stage[stage]), arrivals)
+        return arrivals.ravel()
 
     def solve(self, start: Array | None = None, slack: float = 0.0) -> Optimum:
         q = np.empty(self._by_stage(self.cost).shape)
         values = np.zeros(q.shape[:2])
         for stage in reversed(range(len(self.layers))):
-            q[stage] = self.layers[stage].q(expected_next(self.graph[stage], values))
+            q[stage] = self.layers[stage].q(of_successors(self.graph[stage], values))
             values[stage] = q[stage].min(axis=1)
         return self.optimum_with(q.reshape(self.cost.shape))
 

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from agents.results import storage
+from agents.results.scenario import Scenario, scenario_of
 from agents.results.stored_policies import parts_of, steady_state_arrays, stored_pair
 from mfg_env.basics.checks import Array
 from mfg_env.definition.spaces.flows import Flow
@@ -50,7 +52,8 @@ class Solution:
 
     With a horizon, ``policy``, ``q`` and ``aggregate`` have a first axis of T steps, and
     ``mean_field`` one of T + 1. The mean field is then the flow that the policy induces, so the
-    exploitability is the only error.
+    exploitability is the only error. Under common noise that axis is for the histories of shocks,
+    the cost is the mean over all of them, and ``scenario`` picks out one.
 
     Attributes:
         q: (S, A), a row a state or grid node. From ``solve`` it is the optimal Q at μ, and from
@@ -121,6 +124,11 @@ class Solution:
                 "agents.solve, and give it the time to check a pair."
             )
         policy = table_strategy_of(self)
+        if isinstance(self.mean_field, Flow) and self.mean_field.tree.n_shocks:
+            raise ValueError(
+                "Under common noise the value depends on the history. Use "
+                "solution.scenario(shocks).value."
+            )
         values = self.q.min(axis=-1)
         nodes = policy.stage_nodes
         return ValueFunction(policy.game_states, nodes, values, policy.table, self.mean_field)
@@ -134,7 +142,22 @@ class Solution:
     @property
     def horizon(self) -> int | None:
         """The number T of decisions, or None if the game is stationary."""
-        return len(self.mean_field) - 1 if isinstance(self.mean_field, Flow) else None
+        return self.mean_field.tree.depth if isinstance(self.mean_field, Flow) else None
+
+    def scenario(self, shocks: ArrayLike) -> Scenario:
+        """The ``policy``, ``mean_field``, ``aggregate`` and ``value`` along one path of shocks.
+
+        The result also has the ``chance`` of that path.
+
+        Args:
+            shocks: The T + 1 shocks z_0 to z_T.
+
+        >>> import agents, mfg_env
+        >>> solution = agents.solve(mfg_env.make_game("uncertain_bar", horizon=2))
+        >>> solution.scenario([0, 1, 1])
+        Scenario([0, 1, 1], chance=0.5)
+        """
+        return scenario_of(table_strategy_of(self), self.mean_field, self.q, shocks)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution to one file, atomically and without pickle. See ``agents.load``.

@@ -20,7 +20,7 @@ from mfg_env.basics.memory import require_memory
 #: The name of the format, as the header gives it.
 FORMAT = "mfg-env solution"
 #: The newest version. A file gets the oldest that can hold it, so that older releases read it too.
-VERSION = 3
+VERSION = 4
 #: Loading takes this many times the arrays' memory: each array, and a copy on which it is checked.
 _COPIES = 2
 

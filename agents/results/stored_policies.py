@@ -11,6 +11,7 @@ from gymnasium.spaces import Box, Dict, Discrete
 
 from agents.results import storage
 from mfg_env.basics.checks import Array
+from mfg_env.basics.trees import Tree
 from mfg_env.definition.spaces.action_distributions import distribution_of
 from mfg_env.definition.spaces.actions import actions_of
 from mfg_env.definition.spaces.domains import same_space
@@ -25,7 +26,7 @@ from mfg_env.definition.spaces.measures import (
 )
 from mfg_env.definition.spaces.nodes import AllStates, Nodes
 from mfg_env.definition.spaces.state_spaces import states_in, states_of
-from mfg_env.definition.spaces.timed_states import TimedStates
+from mfg_env.definition.spaces.timed_states import TimedStates, timed_states_of
 from mfg_env.policies.networks import NetworkStrategy
 from mfg_env.policies.strategy import Strategy
 from mfg_env.policies.tables import TableStrategy
@@ -125,7 +126,24 @@ def _table_parts(policy: TableStrategy) -> tuple[Keys, Keys]:
     if isinstance(box, Dict):
         parts = [{"name": name} | _space_keys(part) for name, part in box.items()]
         header |= {"action_space": {"parts": parts}, "version": 3}
-    return header, {"policy": policy.table.weights, "menu": policy.table.action_set}
+    arrays = {"policy": policy.table.weights, "menu": policy.table.action_set}
+    if isinstance(policy.states, TimedStates) and policy.states.tree.n_shocks:
+        tree = policy.states.tree
+        header |= {"shocks": tree.n_shocks, "version": 4}
+        arrays["histories"] = np.column_stack([tree.parents, tree.shocks, tree.odds])
+    return header, arrays
+
+
+def _stored_tree(header: Keys, arrays: Keys) -> Tree | None:
+    """The stages of a file with a horizon: the histories of its shocks, or else a chain."""
+    if "shocks" not in header:
+        return Tree.chain(header["horizon"]) if "horizon" in header else None
+    parents, shocks, odds = arrays["histories"].T
+    is_ordered = (np.diff(parents) >= 0).all() and (parents < np.arange(len(parents))).all()
+    has_shocks = np.isin(shocks, range(header["shocks"])).all()
+    if not (is_ordered and has_shocks and parents[0] == -1):
+        raise ValueError("its histories do not form a tree")
+    return Tree(parents.astype(int), odds.copy(), shocks.astype(int), header["shocks"])
 
 
 def _network_parts(policy: NetworkStrategy) -> tuple[Keys, Keys]:
@@ -158,35 +176,36 @@ def steady_state_arrays(mean_field: Measure) -> Keys:
 
 
 def _stored_law(
-    arrays: Keys, layout: StateLayout | None, on_grid: bool, horizon: int | None
+    arrays: Keys, layout: StateLayout | None, on_grid: bool, tree: Tree | None
 ) -> Measure:
     """The stored mean field with its aggregate: one law, or with a horizon a flow of T + 1 laws."""
     points = arrays["points"]
     weights = arrays["weights"]
     aggregate = arrays.get("aggregate")
-    rows = [weights] if horizon is None else list(weights.reshape(horizon + 1, len(points)))
+    rows = [weights] if tree is None else list(weights.reshape(len(tree), len(points)))
     for row in rows:
         # This only validates. The result is dropped, since it may round the weights again.
         Measure(points, row)
     first = trusted_measure(points, rows[0], layout, on_grid)
-    if horizon is None:
+    if tree is None:
         return with_aggregate(first, aggregate)
     rest = None
     if "steady_weights" in arrays:
         Measure(points, arrays["steady_weights"])
         law = trusted_measure(points, arrays["steady_weights"], layout, on_grid)
         rest = with_aggregate(law, arrays.get("steady_aggregate"))
-    return Flow(first, weights, aggregate, rest)
+    return Flow(first, weights, aggregate, rest, tree=tree)
 
 
 def _stored_table(header: Keys, arrays: Keys) -> tuple[Strategy, Measure]:
     """The policy and the mean field of a file whose policy is a table."""
     nodes: Nodes = _stored_grid(header["grid"]) if "grid" in header else AllStates(arrays["points"])
     layout = nodes.layout if isinstance(nodes, Grid) else None
-    law = _stored_law(arrays, layout, layout is not None, header.get("horizon"))
+    tree = _stored_tree(header, arrays)
+    law = _stored_law(arrays, layout, layout is not None, tree)
     states = states_in(layout) if layout else states_of(nodes.space)
-    if "horizon" in header:
-        states = TimedStates(states, header["horizon"])
+    if tree is not None:
+        states = timed_states_of(states, tree)
         nodes = states.layers(nodes)
     table = arrays["policy"]
     action_set = arrays.get("menu")
@@ -210,7 +229,7 @@ def _stored_network(header: Keys, arrays: Keys) -> tuple[Strategy, Measure]:
     box = header.get("action_space")
     actions = actions_of(_stored_space(box) if box else Discrete(layers[-1].shape[1]))
     network = NetworkStrategy(states_in(layout), actions, layers, activations)
-    law = _stored_law(arrays, layout, on_grid=False, horizon=None)
+    law = _stored_law(arrays, layout, on_grid=False, tree=None)
     network.mean_field = law
     network.choice(law.points[:1])  # Fails if the layers do not fit together.
     return network, law

@@ -117,7 +117,7 @@ def one_by_one(n: int, steps: int) -> list[Row]:
     policy = agents.solve(game).policy
     start = rng.integers(game.n_states, size=n)
     actors = actors_of(rules_of(game), profile_of(game, policy, n)[0], rng)
-    population = Population(game, start)
+    population = Population(game, start, [0])
     table = np.asarray(policy)
 
     def plain() -> None:

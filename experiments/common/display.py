@@ -13,6 +13,7 @@ from mfg_env import Game
 from mfg_env.basics.checks import Progress
 from mfg_env.definition.game.base import rules_of
 from mfg_env.definition.game.support import kind_of
+from mfg_env.definition.spaces.flows import Flow
 from mfg_env.definition.spaces.states import Type
 
 #: The most states for which a solution is printed in full.
@@ -146,12 +147,20 @@ def _by_step(game: Game, solution: Solution) -> list[str]:
     """
     flow = solution.mean_field
     policy = np.asarray(solution.policy)
+    where = ""
+    if isinstance(flow, Flow) and flow.tree.n_shocks:
+        along = solution.scenario(flow.tree.shocks[flow.tree.likeliest_path()])
+        flow = along.mean_field
+        policy = np.asarray(along.policy)
+        where = f" in the likeliest scenario, of chance {along.chance:.3g}"
     rules = rules_of(game)
     steps = np.unique(np.linspace(0, len(policy), _SAMPLED_ROWS - 1).round().astype(int))
     columns = {"mean state": flow.mean(), "variance": flow.var()}
     if len(flow.points) <= _MAX_COLUMNS:
         names = game.labels or [f"state {x}" for x in range(len(flow.points))]
         columns = dict(zip(names, flow.weights.T, strict=True))
+    if where:
+        columns = {"shock": along.shocks} | columns
     mean_actions = np.einsum("ts,tsa->at", flow.weights[:-1], policy)
     action_columns = {}
     if len(mean_actions) <= _MAX_COLUMNS:
@@ -166,7 +175,7 @@ def _by_step(game: Game, solution: Solution) -> list[str]:
         "the share who take each action" if rules.actions.kind == "Discrete" else "the mean action"
     )
     head = ["step", *columns, *action_columns]
-    return [f"The players by step, with {what}:", table([head, *rows])]
+    return [f"The players by step{where}, with {what}:", table([head, *rows])]
 
 
 def _by_type(types: Sequence[Type], solution: Solution) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 
 from mfg_env import Measure, Run
 from mfg_env.basics.checks import Array
+from mfg_env.players.run import law_at
 
 #: In two or more dimensions each W1 is a linear programme, which is slow on more points than this.
 _FEW_POINTS = 30
@@ -22,6 +23,8 @@ def distances_of(run: Run, law: Measure) -> tuple[Array, Array]:
     if law.points.shape[1] > 1 and len(law.points) > _FEW_POINTS:
         runs = 1
         times = np.unique(np.linspace(0, steps, _FEW_DISTANCES).astype(int))
-    laws = {t: law.at(t) for t in times.tolist()}
-    rows = [[run.game.distance(run.measure(t, r), laws[t]) for t in laws] for r in range(runs)]
+    rows = [
+        [run.game.distance(run.measure(t, r), law_at(run, law, t, r)) for t in times.tolist()]
+        for r in range(runs)
+    ]
     return times, np.array(rows)

@@ -13,6 +13,7 @@ from mfg_env.basics.checks import Array
 from mfg_env.definition.game.base import rules_of
 from mfg_env.definition.spaces.measures import trusted_measure
 from mfg_env.definition.spaces.state_spaces import states_in
+from mfg_env.players.run import law_at
 
 #: The bins on each axis of the players' histogram, in 1, 2 and 3 dimensions. With more bins it
 #: would show mostly noise.
@@ -43,7 +44,7 @@ def run_figure(run: Run, mean_field_step_cost: float | None = None) -> Figure:
 
     names = "players at the end", "mean field"
     final_empirical = binned(run.measure(-1))
-    final_law = binned(law.at(len(run.step_costs))) if law else None
+    final_law = binned(law_at(run, law, len(run.step_costs))) if law else None
     draw_law(row[0], states, final_empirical, final_law, names)
     if law is None:
         row[0].set_title(names[0], fontsize=10)

@@ -12,6 +12,7 @@ from experiments.plots.convergence import draw_history
 from experiments.plots.flows import at_step, draw_flow, draw_staged_policy
 from experiments.plots.laws import draw_law
 from experiments.plots.policies import draw_policy
+from experiments.plots.scenarios import draw_scenarios, scenarios_figure
 from experiments.plots.states import axis_name, shown_points
 from experiments.plots.style import COLOURS, new_figure, text, without_tex
 from experiments.plots.subjects import Subject
@@ -46,6 +47,8 @@ def solution_figure(subject: Subject, solution: Solution) -> Figure:
     flow = solution.mean_field
     if isinstance(flow, Flow) and flow.steady_state is not None:
         return transition_figure(title, subject.states, flow, flow.steady_state)
+    if isinstance(flow, Flow) and flow.tree.n_shocks:
+        return scenarios_figure(title, subject, solution, flow)
     parts = _parts(subject, solution)
     columns = 3 if shows_history else 2
     height = 3.2 if len(parts) == 1 else 2.4
@@ -109,6 +112,8 @@ def _draw_pair(
         law = reference.mean_field if reference else None
         draw_law(left, subject.states, solution.mean_field, law)
         draw_policy(right, subject, solution, reference)
+    elif isinstance(solution.mean_field, Flow) and solution.mean_field.tree.n_shocks:
+        draw_scenarios(left, right, subject, solution, solution.mean_field)
     else:
         draw_flow(left, subject.states, solution, reference)
         draw_staged_policy(right, subject, solution)

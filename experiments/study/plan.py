@@ -102,9 +102,14 @@ class Instance:
         rng = np.random.default_rng(0)
         graph = graph_of(game)
         initial = None if starts_uniform(game) else game.initial
-        tables = [
-            table for stage in graph.stages for table in stage.rules.fingerprint(initial, rng)
+        moves = [
+            move for rules, _ in graph.stages for move in dict(rules.branches or [(rules, 1.0)])
         ]
+        if graph.has_common_noise:  # Many histories share their rules.
+            moves = [*dict.fromkeys(moves)]
+        tables = [table for rules in moves for table in rules.fingerprint(initial, rng)]
+        if graph.has_common_noise:
+            tables.append(np.array([chance for _, chance in graph.scenarios]))
         if game.horizon is not None:
             tables.append(game.initial.weights)
         return [f"{rng.random(table.size) @ table.ravel():.9e}" for table in tables]

@@ -19,6 +19,7 @@ from experiments.study.plan import Instance, Plan, Trial, digest, seed_from
 from experiments.study.store import Store, write_text
 from mfg_env import Game
 from mfg_env.definition.game.base import rules_of
+from mfg_env.definition.spaces.flows import Flow
 
 Row = dict[str, Any]
 #: The attributes of a solution that become columns of results.csv.
@@ -71,8 +72,9 @@ def policy_distance(game: Game, solution: Solution, equilibrium: Solution) -> fl
         table_strategy_of(solution).at_nodes(reference.nodes), reference.table
     )
     weights = equilibrium.mean_field.weights
-    if equilibrium.horizon is not None:
-        weights = weights[:-1].ravel() / equilibrium.horizon
+    if isinstance(equilibrium.mean_field, Flow):
+        tree = equilibrium.mean_field.tree
+        weights = (tree.chances[:, None] * weights)[: tree.n_inner].ravel() / tree.depth
     return float(weights @ distances[: len(weights)])
 
 

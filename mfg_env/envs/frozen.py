@@ -1,40 +1,50 @@
 """The mean field of a Gymnasium environment, which changes only between episodes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mfg_env.basics.checks import Array, one_of
+from mfg_env.basics.trees import Successors, drawn
 from mfg_env.definition.game.base import Game, field_of, graph_of
 from mfg_env.definition.spaces.measures import Measure, MeasureLike
 from mfg_env.envs.base import own_state_observer, state_to_copy
 from mfg_env.policies.masks import STAGE_OPTION
+from mfg_env.policies.observations import observer_of
+
+#: Some copies of an environment, and the stage that they have all reached.
+Group = tuple[Array | slice, int]
+_ALL = slice(None)
 
 
 class FrozenField:
     """The part that the single and the vector environment share: μ, and the game frozen at it.
 
-    With a horizon μ is a flow, and the game is frozen at each of its steps.
+    With a horizon μ is a flow, and the game is frozen at each of its stages. Under common noise
+    each copy of the environment draws shocks of its own.
     """
 
     _seeded = False
     #: The steps that the current episode has taken.
     _steps = 0
-    #: The stage that the current episode has reached.
-    _stage = 0
-    #: Whether that stage is the terminal one.
+    #: Whether the current episode has reached a terminal stage.
     _is_terminated = False
 
-    def _hold(self, game: Game, mean_field: MeasureLike | None, observation: str) -> None:
+    def _hold(
+        self, game: Game, mean_field: MeasureLike | None, observation: str, informed: bool
+    ) -> None:
         """Set up an environment for a game at ``mean_field``, by default its initial law."""
         self.game = game
         self._graph = graph_of(game)
         self._rules = self._graph.rules
         self._observer = own_state_observer(self._graph.observed_states, observation)
+        if informed:
+            self._observer = observer_of(self._graph.observed_states, "informed")
         default = self._graph.constant_field(game.initial)
         self._freeze(default if mean_field is None else field_of(game, mean_field))
-        self._mean_field, self._frozen_stages = self._next_episode
-        self._enter(0)
+        self._mean_field, self._frozen_stages, self._frozen_moves = self._next_episode
+        self._enter([(_ALL, 0)])
 
     def __getstate__(self) -> dict[str, Any]:
         # Gymnasium marks a generator that was set by hand with the seed −1.
@@ -63,8 +73,7 @@ class FrozenField:
 
     def _freeze(self, law: Measure) -> None:
         """Freeze the rules of every stage at a mean field, for use from the next episode on."""
-        stages = [stage.rules.freeze(law.at(t)) for t, stage in enumerate(self._graph.stages)]
-        self._next_episode = law, stages
+        self._next_episode = law, *self._graph.freeze(law)
 
     def _begin(
         self, n: int, seed: int | None, options: dict[str, Any] | None, rng: np.random.Generator
@@ -80,9 +89,9 @@ class FrozenField:
             one_of("reset option", key, ("mean_field", "state"))
         if "mean_field" in options:
             self.set_mean_field(options["mean_field"])
-        self._mean_field, self._frozen_stages = self._next_episode
+        self._mean_field, self._frozen_stages, self._frozen_moves = self._next_episode
         self._steps = 0
-        self._enter(stage or 0)
+        self._enter(_split(_ALL, n, self._graph.roots, rng) if stage is None else [(_ALL, stage)])
         if "state" in options:
             states = self._rules.states.members("state", [options["state"]] * n, n)
             if stage is None:
@@ -90,28 +99,62 @@ class FrozenField:
             return states
         return self._rules.states.draw(self._mean_field.at(0), n, rng)
 
-    def _enter(self, stage: int) -> None:
-        """Make ``stage`` the current stage."""
-        self._stage = stage
-        self._frozen = self._frozen_stages[stage]
-        self._is_terminated = self._graph.is_terminal(stage)
+    def _enter(self, groups: list[Group]) -> None:
+        """Put the copies of the environment at new stages, all of which lie at the same step."""
+        self._groups = groups
+        #: The frozen rules of the first copy.
+        self._frozen = self._frozen_stages[groups[0][1]]
+        self._is_terminated = self._graph.is_terminal(groups[0][1])
 
-    def _arrive(self, states: Array) -> Array | float:
-        """Go on to the next stage, which the players reach in ``states``.
+    def _next_groups(self, n: int, rng: np.random.Generator) -> list[Group]:
+        """Draw the stages that the n copies go on to."""
+        return [
+            group
+            for copies, stage in self._groups
+            for group in _split(copies, n, self._graph.stages[stage].successors, rng)
+        ]
 
-        Returns each player's terminal cost, discounted by one step, if the episode ends, and
-        otherwise 0.
-        """
-        self._enter(self._graph.next_stage(self._stage))
+    def _for_each_copy(self, work: Callable[[Array | slice, int], Array]) -> Array:
+        """Call ``work(copies, stage)`` for each group, and join the rows in the copies' order."""
+        if len(self._groups) == 1:
+            return work(*self._groups[0])
+        order = np.argsort(np.concatenate([np.asarray(copies) for copies, _ in self._groups]))
+        return np.asarray(np.concatenate([work(*group) for group in self._groups])[order])
+
+    def _terminal_costs(self, states: Array) -> Array | float:
+        """Each copy's terminal cost, discounted by one step, or 0 before the episode ends."""
         if not self._is_terminated:
             return 0.0
-        return np.asarray(self.game.discount * self._frozen.paid_at_the_end(states))
+        return self.game.discount * self._for_each_copy(
+            lambda copies, stage: self._frozen_stages[stage].paid_at_the_end(states[copies])
+        )
 
-    def _seen(self, states: Array) -> Array:
-        """The states as a policy observes them: with the current stage, if there is a horizon."""
-        return self._graph.with_stage(states, self._stage)
+    def _seen(self, states: Array) -> tuple[Array, Array | None]:
+        """What the observer needs: the states with any stage, and the summary of μ if it shows."""
+        with_stage = self._for_each_copy(
+            lambda copies, stage: self._graph.with_stage(states[copies], stage)
+        )
+        if not self._observer.informed:
+            return with_stage, None
 
-    @property
-    def _law(self) -> Measure:
-        """The law of states at the current stage."""
-        return self._mean_field.at(self._stage)
+        def summaries(copies: Array | slice, stage: int) -> Array:
+            summary = self._rules.states.summary(self._mean_field.at(stage))
+            return np.tile(summary, (len(states[copies]), 1))
+
+        return with_stage, self._for_each_copy(summaries)
+
+    def _laws(self, n: int) -> list[Measure]:
+        """The law of states at the current stage of each of n copies."""
+        stages = self._for_each_copy(lambda copies, stage: np.full(n, stage)[copies])
+        return [self._mean_field.at(stage) for stage in stages]
+
+
+def _split(
+    copies: Array | slice, n: int, options: Successors, rng: np.random.Generator
+) -> list[Group]:
+    """Let each of some among n copies draw one of the stages ``options``, and group them by it."""
+    if len(options) == 1:
+        return [(copies, options[0][0])]
+    numbers = np.arange(n)[copies]
+    stages = drawn(options, rng, len(numbers))
+    return [(numbers[stages == stage], stage) for stage in np.unique(stages).tolist()]

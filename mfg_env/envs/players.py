@@ -17,7 +17,7 @@ from mfg_env.envs import base
 from mfg_env.envs.display import METADATA, Display
 from mfg_env.envs.render import render
 from mfg_env.players.population import Population
-from mfg_env.policies.observations import InformedObserver
+from mfg_env.policies.observations import observer_of
 from mfg_env.policies.profiles import player_name
 
 _ByPlayer = dict[str, Any]
@@ -40,7 +40,8 @@ class NPlayerEnv(ParallelEnv):  # type: ignore[misc]
 
     End: never terminated; all are truncated after ``max_cycles`` steps, unless that is None or −1.
 
-    With a horizon: all observe the "time" too, and terminate after T steps.
+    With a horizon: all observe the "time" too, and terminate after T steps. Under common noise
+    each episode draws its shocks, and all observe the present "shock".
     Forbidden actions: as in ``MeanFieldEnv``, at the current e_t.
 
     Args:
@@ -80,8 +81,8 @@ class NPlayerEnv(ParallelEnv):  # type: ignore[misc]
         states = self._rules.states
         self._observer = base.own_state_observer(self._graph.observed_states, observation)
         if observe_mean_field:
-            self._observer = InformedObserver(self._graph.observed_states)
-        entries = 0 if self._observer.name == "state" else self._graph.observed_states.encoded_size
+            self._observer = observer_of(self._graph.observed_states, "informed")
+        entries = 0 if self._observer.name == "state" else self._observer.shown.encoded_size
         require_memory(
             n * (_BYTES_A_PLAYER + _BYTES_AN_ENTRY * entries),
             f"An environment with n_players={n:,}",
@@ -211,7 +212,7 @@ class NPlayerEnv(ParallelEnv):  # type: ignore[misc]
             self._graph.require_viable(states, "states")
         else:
             states = self._rules.states.population(self._initial, n, self._rng)
-        self._current_population = Population(self.game, states)
+        self._current_population = Population(self.game, states, self._graph.episode(self._rng))
         self._steps = 0
         self.agents = self.possible_agents.copy()
         self._display = self._display.shown(self._draw, first=True)

@@ -28,7 +28,8 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
     Under ``gymnasium.make`` the default gives way to the limit of the registration.
 
     With a horizon: μ is a flow, a dict observation has the "time" too, and the episode terminates
-    after T steps. The last reward includes the terminal cost.
+    after T steps. The last reward includes the terminal cost. Under common noise each episode draws
+    its shocks, μ follows them, and the observation has the present "shock".
     Forbidden actions: played as the state's allowed action of highest cost. Where a game forbids
     any, ``info["action_mask"]`` marks the actions allowed next, and ``info["action_replaced"]``
     says whether the last one was replaced. A Box action beyond the game's ``action_bounds`` is
@@ -41,6 +42,8 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
         max_episode_steps: The length of an episode.
         render_mode: "ansi", "rgb_array", either with "_list", "human" (printed text) or None.
         observation: "state", or "one_hot" for a float32 vector: (S,), or named parts side by side.
+        observe_mean_field: Whether the observation is one vector that also has the present μ, as in
+            ``NPlayerEnv``.
 
     >>> from mfg_env import make_game
     >>> env = MeanFieldEnv(make_game("left_right"), [1.0, 0.0])
@@ -59,15 +62,16 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
         max_episode_steps: int | None = base.EPISODE_STEPS,
         render_mode: str | None = None,
         observation: str = "state",
+        observe_mean_field: bool = False,
     ) -> None:
-        self._hold(game, mean_field, observation)
+        self._hold(game, mean_field, observation, observe_mean_field)
         self.observation_space = self._observer.domain.fresh_space()
         self.action_space = self._rules.actions.fresh_space()
         self.render_mode = render_mode
         self._display = Display(render_mode)
         #: Whether a step needs no change of stage, no encoding of the state and no drawing.
         self._has_fast_step = (
-            observation == "state" and len(self._graph) == 1 and not self._display.follows
+            self._observer.name == "state" and len(self._graph) == 1 and not self._display.follows
         )
         self._limit = base.checked_limit("max_episode_steps", max_episode_steps, game.horizon)
         is_default = isinstance(self._limit, base.DefaultLimit)
@@ -94,7 +98,7 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
         if self.spec is not None and self._defers_to_make:
             self._limit = None  # gymnasium.make has added the limit that was asked for.
         self._display = self._display.shown(self._draw, first=True)
-        return self._observer.per_player(self._seen(states), None)[0], self._info(False)
+        return self._observer.per_player(*self._seen(states))[0], self._info(False)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Pay and move; return the observation, reward, terminated, truncated and info.
@@ -111,14 +115,19 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
         if self._state is None or self._is_terminated:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
         action = self._rules.actions.member("action", action)
-        self._state, observation, cost, replaced = self._frozen.step_one(
+        frozen = self._frozen
+        if not self._has_fast_step:
+            groups = self._next_groups(1, self.np_random)
+            frozen = self._frozen_moves[groups[0][1]]
+        self._state, observation, cost, replaced = frozen.step_one(
             self._state, action, self.np_random
         )
         self._steps += 1
         if not self._has_fast_step:
             states = np.array([self._state])
-            cost += float(np.sum(self._arrive(states)))
-            observation = self._observer.per_player(self._seen(states), None)[0]
+            self._enter(groups)
+            cost += float(np.sum(self._terminal_costs(states)))
+            observation = self._observer.per_player(*self._seen(states))[0]
             self._display = self._display.shown(self._draw, first=False)
         truncated = self._limit is not None and self._steps >= self._limit
         return observation, -cost, self._is_terminated, truncated, self._info(replaced)
@@ -157,7 +166,7 @@ class MeanFieldEnv(FrozenField, gymnasium.Env[Any, Any]):
         return frame
 
     def _draw(self, mode: str) -> str | Array:
-        return render(mode, self._rules.states, self._law, self._state)
+        return render(mode, self._rules.states, self._laws(1)[0], self._state)
 
     def __pack_wrappers__(self, descriptions: list[str]) -> bytes | str:
         """Pickle this environment with its wrappers, so that ``as_policy`` can replay them.

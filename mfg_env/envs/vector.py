@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 from mfg_env.basics.checks import Array, whole_number
 from mfg_env.basics.memory import require_memory
 from mfg_env.definition.game.base import Game
+from mfg_env.definition.rules.base import Move
 from mfg_env.definition.spaces.measures import MeasureLike
 from mfg_env.envs import base
 from mfg_env.envs.display import METADATA, Display
@@ -37,8 +38,9 @@ class MeanFieldVectorEnv(FrozenField, VectorEnv[Any, Any, Any]):
         max_episode_steps: int | None = base.EPISODE_STEPS,
         render_mode: str | None = None,
         observation: str = "state",
+        observe_mean_field: bool = False,
     ) -> None:
-        self._hold(game, mean_field, observation)
+        self._hold(game, mean_field, observation, observe_mean_field)
         self.num_envs = whole_number("num_envs", num_envs)
         require_memory(
             _BYTES_A_COPY * num_envs, f"num_envs={num_envs:,}", "Use fewer environments."
@@ -58,7 +60,7 @@ class MeanFieldVectorEnv(FrozenField, VectorEnv[Any, Any, Any]):
         super().reset(seed=seed)
         self._states = self._begin(self.num_envs, seed, options, self.np_random)
         self._display = self._display.shown(self._draw, first=True)
-        return self._observer.typed(self._seen(self._states)), self._info(None)
+        return self._observer.typed(*self._seen(self._states)), self._info(None)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if not len(self._states):
@@ -68,30 +70,56 @@ class MeanFieldVectorEnv(FrozenField, VectorEnv[Any, Any, Any]):
             observations, info = self.reset()
             return observations, np.zeros(n), np.zeros(n, bool), np.zeros(n, bool), info
         checked = self._rules.actions.members("action", actions, n)
-        move = self._frozen.step(self._states, checked, self._rules.noise(n, self.np_random))
+        move = self._moved(checked)
         self._states = move.states
         self._steps += 1
-        costs = move.costs + self._arrive(move.states)
+        costs = move.costs + self._terminal_costs(move.states)
         self._display = self._display.shown(self._draw, first=False)
         return (
-            self._observer.typed(self._seen(move.states)),
+            self._observer.typed(*self._seen(move.states)),
             -costs,
             np.full(n, self._is_terminated),
             np.full(n, self._steps == self._limit),
             self._info(move.replaced),
         )
 
+    def _moved(self, actions: Array) -> Move:
+        """Draw each copy's next stage, enter it, and return the result of the move there."""
+        n = self.num_envs
+        groups = self._next_groups(n, self.np_random)
+        noise = self._rules.noise(n, self.np_random)
+        moves = {
+            stage: self._frozen_moves[stage].step(self._states[rows], actions[rows], noise[rows])
+            for rows, stage in groups
+        }
+        self._enter(groups)
+        if len(groups) == 1:
+            return moves[groups[0][1]]
+
+        def replaced(_: Array | slice, stage: int) -> Array:
+            flags = moves[stage].replaced
+            return np.zeros(len(moves[stage].costs), bool) if flags is None else flags
+
+        return Move(
+            self._for_each_copy(lambda _, stage: moves[stage].states),
+            self._for_each_copy(lambda _, stage: moves[stage].costs),
+            self._for_each_copy(replaced),
+        )
+
     def _info(self, replaced: Array | None) -> dict[str, Any]:
         """The copies' action masks or bounds, and whether their last actions were replaced."""
-        allowed = self._frozen.allowed
+
+        def bounds(copies: Array | slice, stage: int) -> Array:
+            return np.stack(self._frozen_stages[stage].shown_bounds(self._states[copies]), axis=1)
+
         n = self.num_envs
         flags = np.zeros(n, bool) if replaced is None else replaced
         info: dict[str, Any] = {}
         if self._rules.bounded:
-            info = base.bounds_info(*self._frozen.shown_bounds(self._states), flags)
-        elif allowed is not None:
-            masks = allowed.take(self._states, axis=0).view(np.int8)
-            info = {"action_mask": masks, "action_replaced": flags}
+            low, high = self._for_each_copy(bounds).swapaxes(0, 1)
+            info = base.bounds_info(low, high, flags)
+        elif any(self._frozen_stages[stage].allowed is not None for _, stage in self._groups):
+            info = {"action_mask": self.action_masks().view(np.int8), "action_replaced": flags}
         # In Gymnasium's vector infos, "_key" marks the copies that have an entry for "key".
         return info | {f"_{key}": np.ones(n, bool) for key in info}
 
@@ -99,7 +127,9 @@ class MeanFieldVectorEnv(FrozenField, VectorEnv[Any, Any, Any]):
         """Which Discrete actions each copy may take now, (num_envs, A)."""
         if not len(self._states):
             raise gymnasium.error.ResetNeeded("Call reset before action_masks.")
-        return self._frozen.masks_at(self._states)
+        return self._for_each_copy(
+            lambda copies, stage: self._frozen_stages[stage].masks_at(self._states[copies])
+        )
 
     def render(self) -> tuple[Any, ...] | None:
         frames, self._display = self._display.rendered(self._draw)
@@ -108,5 +138,6 @@ class MeanFieldVectorEnv(FrozenField, VectorEnv[Any, Any, Any]):
         return None if frames is None else tuple(frames)
 
     def _draw(self, mode: str) -> Any:
-        frames = tuple(render(mode, self._rules.states, self._law, x) for x in self._states)
+        copies = zip(self._laws(self.num_envs), self._states, strict=True)
+        frames = tuple(render(mode, self._rules.states, law, x) for law, x in copies)
         return "\n".join(map(str, frames)) if self.render_mode == "human" else frames

@@ -25,11 +25,14 @@ def checked_players(value: object) -> int:
 class Population:
     """The players' states, their e_t (which counts every player), and the game frozen at it."""
 
-    def __init__(self, game: Game, states: Array) -> None:
+    def __init__(self, game: Game, states: Array, path: Sequence[int]) -> None:
+        """``path`` has the stages that will be played, from ``StageGraph.episode``."""
+        self._path = path
+        self._time = 0
         self._graph = graph_of(game)
         self._discount = game.discount
         #: The number of the stage that is played next.
-        self.stage = 0
+        self.stage = path[0]
         #: How many forbidden actions ``play`` has replaced.
         self.replaced = 0
         self._place(states)
@@ -37,6 +40,10 @@ class Population:
     def _place(self, states: Array) -> None:
         """Put the players in ``states``, and freeze the current stage's rules at their e_t."""
         self.rules = self._graph.rules_at(self.stage)
+        if not self._graph.is_terminal(self.stage):
+            # The next shock moves the players. Their costs, masks and bounds do not reveal it.
+            self._following = self._path[(self._time + 1) % len(self._path)]
+            self.rules = self._graph.rules_towards(self.stage, self._following)
         mean_field = self.rules.states.empirical(states)
         self.frozen = self.rules.freeze(mean_field)
         self.states = states
@@ -48,7 +55,8 @@ class Population:
         Returns each player's terminal cost, discounted by one step, if that stage is terminal, and
         otherwise 0.
         """
-        self.stage = self._graph.next_stage(self.stage)
+        self.stage = self._following
+        self._time += 1
         self._place(states)
         if not self._graph.is_terminal(self.stage):
             return 0.0

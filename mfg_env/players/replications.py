@@ -4,6 +4,7 @@ Where possible, a run keeps only the number of players in each state. e_t is the
 """
 
 from abc import ABC, abstractmethod
+from itertools import cycle
 from typing import cast
 
 import numpy as np
@@ -43,8 +44,8 @@ class Replications(ABC):
         self._profile = profile
 
     @abstractmethod
-    def start(self, law: Measure, runs: int) -> None:
-        """Draw the players of ``runs`` populations independently from ``law``."""
+    def start(self, law: Measure, paths: list[list[int]]) -> None:
+        """Draw a population from ``law`` for each of R ``paths`` of stages, which it will play."""
 
     @abstractmethod
     def snapshots(self) -> Array:
@@ -60,13 +61,13 @@ class OneByOne(Replications):
 
     bytes_a_player = _BYTES_A_PLAYER
 
-    def start(self, law: Measure, runs: int) -> None:
-        starts = [self._rules.states.population(law, self.n_players, self.rng) for _ in range(runs)]
+    def start(self, law: Measure, paths: list[list[int]]) -> None:
+        starts = [self._rules.states.population(law, self.n_players, self.rng) for _ in paths]
         if self._rules.states.types and self._profile.places:
             # Types are assigned in the order of the players' names, but the profile lists the
             # players by strategy.
             starts = [states[np.argsort(self._profile.places)] for states in starts]
-        self._populations = [Population(self.game, states) for states in starts]
+        self._populations = [Population(self.game, *run) for run in zip(starts, paths, strict=True)]
         self._actors = [actors_of(self._rules, self._profile, self.rng) for _ in starts]
 
     def snapshots(self) -> Array:
@@ -89,7 +90,8 @@ class OneByOne(Replications):
 class ByCounts(Replications):
     """Replications of a finite game that keep only the counts (R, S) of players by state.
 
-    All players must follow one strategy. The time that a step takes does not grow with N.
+    All players must follow one strategy, and all runs one path. The time that a step takes does not
+    grow with N.
     """
 
     _rules: TableRules
@@ -99,8 +101,10 @@ class ByCounts(Replications):
         """The strategy that all players follow at the current stage."""
         return at_stage(self._profile.strategies[0], self._stage)
 
-    def start(self, law: Measure, runs: int) -> None:
-        self._stage = 0
+    def start(self, law: Measure, paths: list[list[int]]) -> None:
+        runs = len(paths)
+        self._stages = cycle(paths[0])
+        self._stage = next(self._stages)
         self._counts = np.zeros((runs, self._rules.states.size), dtype=np.int64)
         for _, size, cohort_law in self._rules.states.cohorts(law, self.n_players):
             support = np.flatnonzero(cohort_law.weights)
@@ -132,7 +136,8 @@ class ByCounts(Replications):
 
     def play(self) -> Array:
         empirical = self.snapshots()
-        rules = cast(TableRules, self._graph.rules_at(self._stage))
+        following = next(self._stages)
+        rules = cast(TableRules, self._graph.rules_towards(self._stage, following))
         runs, rows, movers = self._draw_groups()
         self._counts = np.zeros_like(self._counts)
 
@@ -160,7 +165,7 @@ class ByCounts(Replications):
             block = 1 + _ARRIVALS_AT_ONCE // rules.states.size
             for first in range(0, len(rows), block):
                 move(rules.fixed_sampler, slice(first, first + block))
-        self._stage = self._graph.next_stage(self._stage)
+        self._stage = following
         if self._graph.is_terminal(self._stage):
             costs += self.game.discount * self._terminal_costs(self._graph.rules_at(self._stage))
         return costs / self.n_players
@@ -174,8 +179,25 @@ class ByCounts(Replications):
         return np.array(costs)
 
 
+class CountsApart(Replications):
+    """Replications by counts that each have a path of their own, as under common noise."""
+
+    def start(self, law: Measure, paths: list[list[int]]) -> None:
+        self._runs = [ByCounts(self.game, self._profile, self.rng) for _ in paths]
+        for run, path in zip(self._runs, paths, strict=True):
+            run.start(law, [path])
+
+    def snapshots(self) -> Array:
+        return np.concatenate([run.snapshots() for run in self._runs])
+
+    def play(self) -> Array:
+        costs = np.concatenate([run.play() for run in self._runs])
+        self.replaced = sum(run.replaced for run in self._runs)
+        return costs
+
+
 def replications_of(game: Game, profile: Profile, rng: np.random.Generator) -> Replications:
     """The fastest kind of replications for a profile. Nothing is allocated before ``start``."""
     if isinstance(rules_of(game), TableRules) and profile.exchangeable:
-        return ByCounts(game, profile, rng)
+        return (CountsApart if graph_of(game).has_common_noise else ByCounts)(game, profile, rng)
     return OneByOne(game, profile, rng)

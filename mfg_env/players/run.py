@@ -9,6 +9,7 @@ import numpy as np
 from mfg_env.basics.checks import Array
 from mfg_env.definition.game.base import Game, rules_of
 from mfg_env.definition.game.support import kind_of
+from mfg_env.definition.spaces.flows import Flow
 from mfg_env.definition.spaces.measures import Measure
 
 
@@ -22,6 +23,7 @@ class Run:
         mean_field: The law μ that ``distances`` are measured to, if one is known.
         replaced: How many forbidden actions were replaced.
         notes: How the policy was read.
+        shocks: The common noise that each replication drew, (R, T + 1), or None if there is none.
 
     >>> from mfg_env import make_game, simulate
     >>> simulate(make_game("left_right"), [[1, 0], [1, 0]], 100, steps=3, initial=[1, 0]).step_costs
@@ -35,6 +37,7 @@ class Run:
     mean_field: Measure | None
     replaced: int
     notes: tuple[str, ...] = ()
+    shocks: Array | None = None
 
     def measure(self, step: int, replication: int = 0) -> Measure:
         """One e_t as a ``Measure``.
@@ -51,13 +54,16 @@ class Run:
 
     @cached_property
     def distances(self) -> Array:
-        """The exact W1 distance from each e_t to μ, (R, T + 1). Computed on first use."""
+        """The exact W1 distance from each e_t to μ, (R, T + 1). Computed on first use.
+
+        Under common noise, μ is that of the shocks which the replication drew.
+        """
         if self.mean_field is None:
             raise ValueError("No μ to measure from: pass mean_field= to simulate.")
         distances = np.empty(self.empirical.shape[:2])
         for replication, step in np.ndindex(distances.shape):
             distances[replication, step] = self.game.distance(
-                self.measure(step, replication), self.mean_field.at(step)
+                self.measure(step, replication), law_at(self, self.mean_field, step, replication)
             )
         return distances
 
@@ -98,6 +104,13 @@ class Run:
             f"Run({self.n_players} players, {self.costs.shape[1]} steps, {len(self.costs)} "
             f"replication(s), cost={self.cost:.6g}, cost_error={self.cost_error:.2g})"
         )
+
+
+def law_at(run: Run, mean_field: Measure, step: int, replication: int = 0) -> Measure:
+    """The law of a mean field at one step of a run, after any shocks that the replication drew."""
+    if run.shocks is None or not isinstance(mean_field, Flow):
+        return mean_field.at(step)
+    return mean_field.at(mean_field.tree.path_of(run.shocks[replication].tolist())[step])
 
 
 def _standard_error(samples: Array) -> Array:

@@ -112,12 +112,15 @@ def play(
     rng: np.random.Generator,
     target: Measure | None = None,
     progress: Progress | None = None,
+    path: list[int] | None = None,
 ) -> Run:
     """Run ``simulate`` on arguments that are already checked, without its warning.
 
     The players are drawn from the law ``start``. ``runs`` is the number of replications, or None
-    for the default. ``target`` is the μ that the result measures its distances to.
+    for the default. ``target`` is the μ that the result measures its distances to. If a ``path``
+    of stages is given, all runs follow it.
     """
+    graph = graph_of(game)
     rules = rules_of(game)
     n_players = profile.n_players
     players = replications_of(game, profile, rng)
@@ -132,11 +135,13 @@ def play(
     )
     empirical = np.empty((runs, steps + 1, *shape))
     costs = np.empty((runs, steps))
-    players.start(start, runs)
+    paths = [path or graph.episode(rng) for _ in range(runs)]
+    players.start(start, paths)
     for step in range(steps + 1):
         if step:
             costs[:, step - 1] = players.play()
         empirical[:, step] = players.snapshots()
         if progress:
             progress(step, steps)
-    return Run(game, n_players, empirical, costs, target, players.replaced, profile.notes)
+    shocks = graph.shocks_at(np.array(paths)[:, : steps + 1])
+    return Run(game, n_players, empirical, costs, target, players.replaced, profile.notes, shocks)

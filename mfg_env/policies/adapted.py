@@ -97,6 +97,7 @@ class AdaptedStrategy(Strategy):
     """
 
     may_choose_forbidden = True
+    reads_history = False
 
     def __init__(self, pipeline: Pipeline, samples: bool, notes: tuple[str, ...]) -> None:
         self._pipeline = pipeline

@@ -22,7 +22,7 @@ from mfg_env.policies import randomness, training
 from mfg_env.policies.adapted import OBSERVED_AT_ONCE, AdaptedStrategy, Pipeline
 from mfg_env.policies.base.observation_batches import agree
 from mfg_env.policies.estimated import EstimatedStrategy
-from mfg_env.policies.functions_of_time import FunctionOfTime, takes_the_step
+from mfg_env.policies.functions_of_time import FunctionOfTime, dates_taken
 from mfg_env.policies.masks import NoMasks, masks_of
 from mfg_env.policies.observations import Observer
 from mfg_env.policies.requests import Request
@@ -54,7 +54,7 @@ def adapted(game: Game, model: Any, request: Request) -> Strategy:
     A function that ignores its argument and returns a row for every state is read as that table.
     """
     policy_states = graph_of(game).observed_states
-    if isinstance(policy_states, TimedStates) and takes_the_step(model):
+    if isinstance(policy_states, TimedStates) and dates_taken(model, policy_states):
         return _of_function_of_time(game, policy_states, model, request)
     try:
         return _of_model(game, model, request)

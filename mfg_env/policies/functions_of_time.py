@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfg_env.basics.checks import Array
-from mfg_env.definition.rules.callbacks import wants_step
+from mfg_env.definition.rules.callbacks import date_arguments
 from mfg_env.definition.spaces.timed_states import TimedStates
 from mfg_env.policies.observations import observer_of
 from mfg_env.policies.sources.base import SourceOptions
@@ -16,15 +16,16 @@ from mfg_env.policies.staging import by_stage
 from mfg_env.policies.strategy import summary_of
 
 
-def takes_the_step(policy: Any) -> bool:
-    """Whether a policy is a function, or a torch module, of the state and the step."""
+def dates_taken(policy: Any, timed: TimedStates) -> int:
+    """How many of the step t and any shock z a function or a torch module takes after the state."""
     if hasattr(policy, "predict") or not callable(policy):
-        return False
-    return wants_step(policy.forward if is_module(policy) else policy, 1)
+        return 0
+    most = 2 if timed.tree.n_shocks else 1
+    return date_arguments(policy.forward if is_module(policy) else policy, 1, most)
 
 
 class FunctionOfTime:
-    """A user's function of (x, t), as a function of a batch of observations that include the step.
+    """A user's function of (x, t) or (x, t, z), as a function of a batch of observations.
 
     The batch is split by step, and the user's function is called once for each step in it, with x
     encoded as the argument ``observation`` says. The attribute ``observation`` names the encoding
@@ -33,31 +34,39 @@ class FunctionOfTime:
 
     def __init__(self, function: Any, timed: TimedStates, observation: str) -> None:
         self._timed = timed
+        self._taken = dates_taken(function, timed)
         self._state_observer = observer_of(timed.game_states, observation)
         self.observation = "informed" if self._state_observer.informed else "state"
         self._timed_observer = observer_of(timed, self.observation)
-        self._function: Callable[[Any, int], Any] = function
+        self._function: Callable[..., Any] = function
         if is_module(function):
             source = Module(
                 function, SourceOptions(self._state_observer.domain.space, None, None, None)
             )
-            self._function = lambda x, t: source.call(lambda tensor: source.module(tensor, t), x)
+            self._function = lambda x, *date: source.call(
+                lambda tensor: source.module(tensor, *date), x
+            )
 
     def __call__(self, observations: Any) -> Array | dict[str, Array]:
         if isinstance(observations, dict):
-            observations = self._timed.layout.rows("observation", observations)
+            observations = self._timed.shown.layout.rows("observation", observations)
         rows, summaries = self._timed_observer.split(observations)
-        states, steps = self._timed.split_stage(rows)
+        states, stages = self._timed.split_stage(rows)
 
-        def ask(players: Array, step: int) -> Any:
-            step = min(step, self._timed.steps - 1)  # The action at T has no effect.
+        tree = self._timed.tree
+
+        def ask(players: Array, stage: int) -> Any:
+            if stage in tree.leaves:  # The action at T has no effect.
+                stage = tree.parents[stage]
+            step = int(tree.times[stage])
+            date = step, int(tree.shocks[stage])
             shown = self._state_observer.observe(states[players], summary_of(players, summaries))
-            output = self._function(shown, step)
+            output = self._function(shown, *date[: self._taken])
             if isinstance(output, Mapping):
                 return {name: _rows(part, len(players), step) for name, part in output.items()}
             return _rows(output, len(players), step)
 
-        answers, order = by_stage(steps, ask)
+        answers, order = by_stage(stages, ask)
         if not isinstance(answers[0], Mapping):
             return np.asarray(np.concatenate(answers)[order])
         return {

@@ -14,7 +14,7 @@ from gymnasium.spaces import Box
 from mfg_env.basics.checks import Array, one_of
 from mfg_env.definition.spaces.domains import BoxDomain, Domain
 from mfg_env.definition.spaces.states import States
-from mfg_env.definition.spaces.timed_states import TimedStates
+from mfg_env.definition.spaces.timed_states import HistoryStates, TimedStates
 
 
 class Observer(ABC):
@@ -122,6 +122,43 @@ class InformedObserver(Observer):
         return self.states.decode(observations[:, :width]), observations[:, width:]
 
 
+class ShockObserver(Observer):
+    """What a policy sees under common noise: the step and the shock, in place of the history.
+
+    ``inner`` observes the states that are shown. ``split`` gives some history with that step and
+    shock, which need not be the true one.
+    """
+
+    states: TimedStates
+
+    def __init__(self, states: TimedStates, inner: Observer) -> None:
+        super().__init__(states)
+        self.inner = inner
+        self.name = inner.name
+        self.informed = inner.informed
+        self.domain = inner.domain
+
+    @property
+    def shown(self) -> TimedStates:
+        return self.states.shown
+
+    def _shown_rows(self, own: Array) -> Array:
+        return self.shown.with_stage(*self.states.split_stage(own))
+
+    def observe(self, own: Array, summary: Array | None) -> Array:
+        return self.inner.observe(self._shown_rows(own), summary)
+
+    def typed(self, own: Array, summary: Array | None = None) -> Array:
+        return self.inner.typed(self._shown_rows(own), summary)
+
+    def per_player(self, own: Array, summary: Array | None) -> Sequence[object] | Array:
+        return self.inner.per_player(self._shown_rows(own), summary)
+
+    def split(self, observations: Array) -> tuple[Array, Array | None]:
+        rows, summaries = self.inner.split(observations)
+        return self.states.with_stage(*self.shown.split_stage(rows)), summaries
+
+
 class StationaryObserver(Observer):
     """What a stationary policy sees of a game with a horizon: everything but the step.
 
@@ -162,7 +199,10 @@ _OBSERVERS: dict[str, type[StateObserver | OneHotObserver | InformedObserver]] =
 
 def observer_of(states: States, name: str, names: Sequence[str] = tuple(_OBSERVERS)) -> Observer:
     """The observer that a user named, which must be among ``names``."""
-    return _OBSERVERS[one_of("observation", name, names)](states)
+    kind = _OBSERVERS[one_of("observation", name, names)]
+    if isinstance(states, HistoryStates):
+        return ShockObserver(states, kind(states.shown))
+    return kind(states)
 
 
 def observers_of(states: States, name: str | None = None) -> list[Observer]:

@@ -7,18 +7,20 @@ from typing import Any, overload
 
 import numpy as np
 
-from mfg_env.basics.checks import is_solution, one_of, real_array
-from mfg_env.definition.game.base import Game, graph_of, rules_of, with_rules
+from mfg_env.basics.checks import Array, is_solution, one_of, real_array
+from mfg_env.definition.game.base import Game, graph_of, rules_of, with_graph, with_rules
+from mfg_env.definition.game.horizon_graph import HorizonGraph
+from mfg_env.definition.spaces.actions import Actions
 from mfg_env.definition.spaces.labelled import ordered_array
 from mfg_env.definition.spaces.states import FiniteStates
-from mfg_env.definition.spaces.timed_states import TimedStates
+from mfg_env.definition.spaces.timed_states import HistoryStates, TimedStates
 from mfg_env.policies import training
 from mfg_env.policies.adapting import adapted
 from mfg_env.policies.base.policy import Policy
 from mfg_env.policies.profiles import Profile, player_name
 from mfg_env.policies.requests import Request
 from mfg_env.policies.sources.outputs import OUTPUTS
-from mfg_env.policies.staging import at_every_stage
+from mfg_env.policies.staging import at_every_stage, under_every_history
 from mfg_env.policies.strategy import Strategy, strategy_behind
 from mfg_env.policies.tables import TableStrategy
 
@@ -67,7 +69,8 @@ def as_policy(
             a CleanRL agent; a subclass of ``Policy``; a function of a batch of n observations; an
             array (S, A) of probabilities, or (S, m) of Box actions; or a dict of these by player.
             With a horizon an array may have a first axis of T steps, any callable may take
-            ``(x, t)``, and a stationary policy is played at every step.
+            ``(x, t)``, and a stationary policy is played at every step. Under common noise
+            an array may be (T, Z, S, A), and a callable may take ``(x, t, z)``.
         env: The environment that it was trained in, whose wrappers are replayed. By default it is
             the model's own, if that still has one.
         output: What a function or a module returns: "actions" (n,) or (n, m); "samples" of them;
@@ -169,6 +172,10 @@ def _read(game: Game, policy: object, request: Request) -> Strategy:
         if is_one_table or is_stationary:
             stationary = _read(with_rules(game, graph.rules), model, request)
             return _tabulated(at_every_stage(stationary, graph.observed_states))
+    if isinstance(graph, HorizonGraph) and graph.has_common_noise and _is_blind(existing):
+        without_noise = with_graph(game, graph.along(graph.tree.path_to(len(graph) - 1)))
+        blind = _read(without_noise, model, request)
+        return _tabulated(under_every_history(blind, graph.observed_states))
     if existing is not None:
         existing.require_fit(game)
         if not deterministic:
@@ -182,6 +189,37 @@ def _read(game: Game, policy: object, request: Request) -> Strategy:
     return _tabulated(adapted(game, model, request))
 
 
+def _is_blind(strategy: Strategy | None) -> bool:
+    """Whether a strategy of the library was made for a horizon without common noise."""
+    return strategy is not None and not isinstance(strategy.states, HistoryStates)
+
+
+def _tables_by_stage(table: Any, timed: TimedStates, actions: Actions) -> Array:
+    """A user's tables as an array with one for each stage, leaves included.
+
+    They are given for each step. Under common noise they may also be given for each step and
+    shock, or for each history as a solution has them.
+    """
+    tree = timed.tree
+    states = timed.game_states
+    columns = actions if actions.kind == "Discrete" else None
+    leading = [None] * (2 if tree.n_shocks and np.ndim(real_array("policy", table)) > 3 else 1)
+    tables = ordered_array("policy", table, *leading, states, columns)
+    # The action at a leaf has no effect, so it repeats that of the stage before.
+    stages = np.append(np.arange(tree.n_inner), tree.parents[tree.n_inner :])
+    if tables.shape[:-1] == (tree.depth, tree.n_shocks, states.size):
+        return np.asarray(tables[tree.times[stages], tree.shocks[stages]])
+    if tables.shape[:2] == (tree.depth, states.size) and len(leading) == 1:
+        return np.asarray(tables[tree.times[stages]])
+    if tables.shape[:2] == (tree.n_inner, states.size) and len(leading) == 1:
+        return np.asarray(tables[stages])
+    by_shock = f" or {(tree.depth, tree.n_shocks, states.size, actions.size)} by step and shock,"
+    raise ValueError(
+        f"policy has shape {tables.shape}; expected {(tree.depth, states.size, actions.size)}, "
+        f"with a table for each step,{by_shock if tree.n_shocks else ''} or one table for all."
+    )
+
+
 def _of_table(game: Game, table: Any, deterministic: bool) -> Strategy:
     """The strategy of an array with a row a state, or with a horizon one such table a step."""
     rules = rules_of(game)
@@ -190,25 +228,23 @@ def _of_table(game: Game, table: Any, deterministic: bool) -> Strategy:
     actions = rules.actions
     assert isinstance(states, FiniteStates)
     columns = actions if actions.kind == "Discrete" else None
-    if game.horizon is None:
+    reads_history = False
+    if isinstance(policy_states, TimedStates):
+        tree = policy_states.tree
+        n = states.size
+        rows = np.concatenate(_tables_by_stage(table, policy_states, actions))
+        choice = actions.from_table(
+            rows, len(rows), lambda row: f"step {tree.times[row // n]}, state {row % n}"
+        )
+        reads_history = len(table) != tree.depth
+    else:
         rows = ordered_array("policy", table, states, columns)
         choice = actions.from_table(rows, states.size, states.name)
-    else:
-        tables = ordered_array("policy", table, None, states, columns)
-        n = states.size
-        if tables.shape[:2] != (game.horizon, n):
-            raise ValueError(
-                f"policy has shape {tables.shape}; expected {(game.horizon, n, actions.size)}, "
-                "with a table for each step, or one table for all."
-            )
-        # The strategy needs rows for step T too, where the action has no effect.
-        rows = np.concatenate([*tables, tables[-1]])
-        choice = actions.from_table(
-            rows, len(rows), lambda row: f"step {row // n}, state {row % n}"
-        )
     if deterministic:
         choice = actions.pure(choice.likeliest())
-    return TableStrategy(policy_states, actions, policy_states.nodes(None, 0), choice)
+    strategy = TableStrategy(policy_states, actions, policy_states.nodes(None, 0), choice)
+    strategy.reads_history = reads_history
+    return strategy
 
 
 def _tabulated(strategy: Strategy) -> Strategy:
@@ -225,5 +261,6 @@ def _tabulated(strategy: Strategy) -> Strategy:
         return strategy
     table = TableStrategy(states, strategy.actions, nodes, strategy.at_nodes(nodes))
     table.may_choose_forbidden = strategy.may_choose_forbidden
+    table.reads_history = strategy.reads_history
     table.notes = strategy.notes
     return table

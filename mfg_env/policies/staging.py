@@ -56,7 +56,20 @@ def at_stage(strategy: Strategy, stage: int) -> Strategy:
 
 def at_every_stage(strategy: Strategy, timed: TimedStates) -> Strategy:
     """The strategy on (step, state) that plays the stationary ``strategy`` at every step."""
-    return _Translated(strategy, timed, lambda rows: timed.split_stage(rows)[0])
+    repeated = _Translated(strategy, timed, lambda rows: timed.split_stage(rows)[0])
+    repeated.reads_history = False
+    return repeated
+
+
+def under_every_history(strategy: Strategy, timed: TimedStates) -> Strategy:
+    """The strategy under common noise that plays one on (step, state), whatever the shocks."""
+
+    def by_step(rows: Array) -> Array:
+        return np.column_stack([timed.tree.times[rows[:, 0].astype(np.intp)], rows[:, 1:]])
+
+    repeated = _Translated(strategy, timed, by_step)
+    repeated.reads_history = False
+    return repeated
 
 
 def joined(states: States, strategies: Sequence[Strategy]) -> Strategy:

@@ -21,19 +21,30 @@ from mfg_env.definition.spaces.domains import same_space
 from mfg_env.definition.spaces.measures import Measure
 from mfg_env.definition.spaces.nodes import Nodes
 from mfg_env.definition.spaces.states import States
+from mfg_env.definition.spaces.timed_states import TimedStates
 from mfg_env.policies.base.policy import Policy
+from mfg_env.policies.histories import remembered_stages
 from mfg_env.policies.observations import (
     InformedObserver,
     Observer,
-    OneHotObserver,
-    StateObserver,
+    ShockObserver,
     is_one_hot,
+    observer_of,
 )
 
 
 def summary_of(players: Array | slice, summary: Array | None) -> Array | None:
     """The rows of ``summary`` for some players, or ``summary`` itself if all players share it."""
     return summary[players] if summary is not None and summary.ndim == 2 else summary
+
+
+def require_same_histories(states: States, game: Game) -> None:
+    """Refuse a policy on ``states`` if it was made for other histories of shocks than a game's."""
+    own = graph_of(game).observed_states
+    if not (isinstance(states, TimedStates) and isinstance(own, TimedStates)):
+        return
+    if not states.tree.equals(own.tree):
+        raise ValueError(f"The policy was made for other histories of shocks than {game} has.")
 
 
 class Actor(ABC):
@@ -67,6 +78,8 @@ class Strategy(Actor):
     informed = False
     #: Whether it looks at the past.
     remembers = False
+    #: Whether, under common noise, it may depend on earlier shocks than the present one.
+    reads_history = True
     #: The error message that says why its action distribution is unknown; None if it is known.
     unknown_law_reason: str | None = None
     #: Whether it is its own actor, so that playing it is drawing from ``choice``.
@@ -100,6 +113,7 @@ class Strategy(Actor):
         """Copy the flags and the notes of ``other``, a strategy to which this one delegates."""
         self.informed = other.informed
         self.remembers = other.remembers
+        self.reads_history = other.reads_history
         self.unknown_law_reason = other.unknown_law_reason
         self.plays_its_law = other.plays_its_law
         self.may_choose_forbidden = other.may_choose_forbidden
@@ -122,6 +136,7 @@ class Strategy(Actor):
         same_states = same_space(self.states.space, game_states.space)
         if not (same_states and same_space(self.actions.space, rules.actions.space)):
             raise ValueError(f"The policy was made for another game than {game}.")
+        require_same_histories(self.states, game)
         if self.states.has_parts and list(self.states.space) != list(game_states.space):
             raise ValueError(
                 f"The policy was read for the parts {list(self.states.space)}, which {game} has in "
@@ -162,20 +177,20 @@ class StrategyPolicy(Policy):
     @cached_property
     def _usual_observer(self) -> Observer:
         strategy = self._strategy
-        return (InformedObserver if strategy.informed else StateObserver)(strategy.states)
+        return observer_of(strategy.states, "informed" if strategy.informed else "state")
 
     def _observer(self, observation: Any) -> Observer:
         """The observer that decodes ``observation``: the one-hot observer, or the strategy's own.
 
         A Discrete state is never a float, so one-hot floats cannot be mistaken for states.
         """
-        states = self._strategy.states
+        states = self._usual_observer.shown
         if isinstance(observation, Mapping):
             return self._usual_observer
         if observation.dtype.kind != "f" or observation.shape[-1:] != (states.encoded_size,):
             return self._usual_observer
         if states.has_parts or (states.kind == "Discrete" and is_one_hot(observation)):
-            return OneHotObserver(states)
+            return observer_of(self._strategy.states, "one_hot")
         return self._usual_observer
 
     def predict(
@@ -191,6 +206,10 @@ class StrategyPolicy(Policy):
         observer = self._observer(given)
         batch, single = observer.domain.batch("observation", given)
         own_states, summaries = observer.split(batch)
+        stages = None
+        if isinstance(observer, ShockObserver) and strategy.reads_history:
+            stages = remembered_stages(observer, batch, state, episode_start)
+            own_states[:, 0] = stages
         if strategy.remembers:
             state = self._actors(len(own_states), state, episode_start)
             rows = [slice(i, i + 1) for i in range(len(own_states))]
@@ -201,7 +220,7 @@ class StrategyPolicy(Policy):
         else:
             takes_exact_mode = deterministic and not strategy.unknown_law_reason
             actor = strategy if takes_exact_mode else strategy.actor(self._rng)
-            state = None
+            state = stages
             choices = [actor.choice(own_states, summaries)]
         actions = np.concatenate([self._pick(choice, deterministic) for choice in choices])
         typed: Any = strategy.actions.typed(actions)

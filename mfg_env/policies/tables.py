@@ -17,7 +17,7 @@ from mfg_env.definition.spaces.sampling import RowSampler
 from mfg_env.definition.spaces.states import States
 from mfg_env.definition.spaces.timed_states import TimedStates
 from mfg_env.policies.base.policy import Policy
-from mfg_env.policies.strategy import Strategy, StrategyPolicy
+from mfg_env.policies.strategy import Strategy, StrategyPolicy, require_same_histories
 
 
 class TableStrategy(Strategy):
@@ -81,6 +81,7 @@ class TableStrategy(Strategy):
                 f"The policy, of shape {self.states.shaped(self.table.mean()).shape}, was made for "
                 f"another game than {game}. Use the game and parameters that it was computed with."
             )
+        require_same_histories(self.states, game)
         rules.actions.check(self.table)
 
     @cached_property

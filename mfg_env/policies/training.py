@@ -16,7 +16,7 @@ from mfg_env.definition.spaces.domains import same_space
 from mfg_env.definition.spaces.states import States
 from mfg_env.definition.spaces.timed_states import TimedStates
 from mfg_env.policies.base.observation_batches import agree
-from mfg_env.policies.observations import Observer, is_one_hot, observers_of
+from mfg_env.policies.observations import Observer, is_one_hot, observer_of, observers_of
 from mfg_env.policies.sources.stable_baselines import is_algorithm, is_off_policy
 from mfg_env.policies.wrappers.drivers import Spaces, spaces_of
 from mfg_env.policies.wrappers.stack import Stack, is_ours
@@ -136,7 +136,7 @@ def observer_inside(states: States, actions: Actions, stack: Stack, name: str | 
     game = vars(stack.centre).get("game")
     if not isinstance(game, Game):
         return only_observer(fitting)
-    trained = graph_of(game).observed_states
+    trained = observer_of(graph_of(game).observed_states, "state").shown
     for observer in fitting:
         if observer.name == "state" or _same_columns(observer.shown, trained):
             return observer

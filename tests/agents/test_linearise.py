@@ -10,27 +10,30 @@ from agents.linearise.policy_derivative import PolicyDerivative
 from agents.linearise.stage_derivative import StageDerivative
 from agents.linearise.sweeps import Sweeps
 from agents.models import build_model
-from agents.numerics.mdp import MDP, MatrixKernel
-from agents.numerics.staged import StagedMDP, expected_next, passed_on, terminal_layer
+from agents.numerics.mdp import MDP, MatrixKernel, side_by_side
+from agents.numerics.staged import StagedMDP, of_successors, pass_on, terminal_layer
 from mfg_env import FiniteGame
+from mfg_env.basics.trees import Tree
 from mfg_env.definition.game.base import graph_of
 
 N, WIDTH, DISCOUNT, TEMPERATURE = 3, 2, 0.8, 0.5
-#: Stage 0 branches into the stages 1 and 2, and 1 goes on to 3.
-TREE = [((1, 0.3), (2, 0.7)), ((3, 1.0),), (), ()]
-GRAPHS = {"loop": None, "chain": [((1, 1.0),), ((2, 1.0),), ()], "tree": TREE}
+#: Stage 0 branches into the stages 1 and 2, each of which goes on to a leaf.
+TREE = Tree(np.array([-1, 0, 0, 1, 2]), np.array([1, 0.3, 0.7, 1, 1]), np.zeros(5, int), 1)
+GRAPHS = {"loop": None, "chain": Tree.chain(2), "tree": TREE}
 
 
 def random_mdp(rng, graph):
-    def layer():
-        kernel = MatrixKernel(rng.dirichlet(np.ones(N), N * WIDTH))
-        return MDP(rng.random((N, WIDTH)), kernel, DISCOUNT)
+    def layer(chances):
+        kernels = rng.dirichlet(np.ones(N), (len(chances), N * WIDTH))
+        return MDP(rng.random((N, WIDTH)), MatrixKernel(side_by_side(kernels, chances)), DISCOUNT)
 
     if graph is None:
-        return layer()
+        return layer([1.0])
     layers = [
-        layer() if successors else terminal_layer(rng.random(N), WIDTH, DISCOUNT, None)
-        for successors in graph
+        layer([*dict(after).values()])
+        if after
+        else terminal_layer(rng.random(N), WIDTH, DISCOUNT, None)
+        for after in graph
     ]
     return StagedMDP.of(layers, graph)
 
@@ -46,14 +49,21 @@ def test_each_transpose_is_that_of_its_sweep(seed, kind):
     table, other_table = rng.normal(size=(2, n, WIDTH))
     vector, other_vector = rng.normal(size=(2, n))
 
+    chances = TREE.chances.repeat(N) if kind == "tree" else np.ones(n)
+
+    def product(first, second):
+        return np.vdot(chances * first.T, second.T)
+
     change = sweeps.backward(table)
-    forward_product = np.vdot(other_table, change.policy) + other_vector @ change.values
+    forward_product = product(other_table, change.policy) + product(other_vector, change.values)
     gradient = sweeps.backward_transposed(other_table, other_vector)
-    assert np.vdot(gradient, table) == pytest.approx(forward_product)
+    assert product(gradient, table) == pytest.approx(forward_product)
 
     in_policy, in_arrivals = sweeps.forward_transposed(other_vector)
-    forward_product = other_vector @ sweeps.forward(table, vector)
-    assert np.vdot(in_policy, table) + in_arrivals @ vector == pytest.approx(forward_product)
+    forward_product = product(other_vector, sweeps.forward(table, vector))
+    assert product(in_policy, table) + product(in_arrivals, vector) == pytest.approx(
+        forward_product
+    )
 
 
 @given(st.integers(0, 10**6))
@@ -66,8 +76,8 @@ def test_backward_induction_on_a_tree_is_value_iteration_on_its_joint_kernel(see
     optimum = mdp.solve()
     assert optimum.least_q == pytest.approx(values)
     start = np.eye(len(values))[0]
-    by_stage = optimum.chain.limit(start).reshape(len(TREE), N).sum(axis=1)
-    assert by_stage == pytest.approx([1, 0.3, 0.7, 0.3])
+    by_stage = optimum.chain.occupancy(start / 5, 1.0).reshape(len(TREE), N).sum(axis=1)
+    assert by_stage == pytest.approx([1, 0.3, 0.7, 0.3, 0.7])
 
 
 def shifted_game(shift, horizon):
@@ -110,7 +120,7 @@ def test_the_linearisation_predicts_how_a_whole_solve_moves(horizon):
     derivatives = []
     for number, stage in enumerate(model.stages):
         rows = slice(N * number, N * (number + 1))
-        next_values = DISCOUNT * expected_next(graph[number], values)
+        next_values = DISCOUNT * of_successors(graph[number], values)
         masses = laws[rows, None] * policy[rows]
         derivatives.append(StageDerivative(stage, stage.mdp(laws[rows]), masses, next_values, 1.0))
     survival = 1.0 if horizon else 1 - 1e-8
@@ -123,8 +133,10 @@ def test_the_linearisation_predicts_how_a_whole_solve_moves(horizon):
         outputs = np.vstack(list(map(StageDerivative.differences, derivatives, nudged))) / 1e-6
         q, outflows = np.split(outputs, [N * WIDTH], axis=1)
         policy_change = sweeps.backward(direct + q.reshape(-1, WIDTH)).policy
-        arrivals = passed_on(graph, outflows - outflows.mean(axis=1, keepdims=True)).ravel()
-        change = sweeps.forward(policy_change, arrivals)
+        arrivals = np.zeros(outflows.shape)
+        for successors, outflow in zip(graph, outflows, strict=True):
+            pass_on(successors, outflow - outflow.mean(), arrivals)
+        change = sweeps.forward(policy_change, arrivals.ravel())
 
     up, down = whole_solve(1e-3 * shift, horizon), whole_solve(-1e-3 * shift, horizon)
     assert policy_change == pytest.approx((up[0] - down[0]) / 2e-3, abs=1e-4)

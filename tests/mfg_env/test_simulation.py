@@ -36,7 +36,7 @@ def test_players_one_by_one_follow_it_too():
         make_game("random", states=3, actions=2, coupling="dynamics"),
         np.random.default_rng(0),
     )
-    population = Population(game, rng.choice(3, 10**6, p=START))
+    population = Population(game, rng.choice(3, 10**6, p=START), [0])
     for law in flow(game, 3)[1:]:
         population.play(actors_of(rules_of(game), profile_of(game, POLICY, 10**6)[0], rng), rng)
         assert population.mean_field.weights == pytest.approx(law, abs=2e-3)

@@ -2,7 +2,7 @@
 
 That form divides each step in two. A player in state x first picks an action a and moves to the
 post-decision state (x, a), numbered S + x·A + a. From there it pays and moves to its next state.
-With a horizon, stage t becomes the stages 2t and 2t + 1.
+With a horizon, step t becomes the steps 2t and 2t + 1.
 
 A deviator moves the aggregate by its own action, and the others' moves may depend on that. In the
 post-decision form both are ordinary effects of its state, so every method for gaps applies. Below,
@@ -18,7 +18,7 @@ from agents.evaluation.gaps.deviator.result import Gap
 from agents.evaluation.gaps.player_groups import PlayerGroups
 from mfg_env.basics.checks import Array
 from mfg_env.definition.game.base import Game, graph_of, rules_of
-from mfg_env.definition.game.post_decision import post_decision_game
+from mfg_env.definition.game.post_decision import original_stages, post_decision_game
 from mfg_env.definition.rules.table_rules import TableRules
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
 from mfg_env.definition.spaces.measures import Measure
@@ -38,6 +38,7 @@ class _PostDecisionActor(Actor):
         self._game = game
         self._post_game = post_game
         self._original = original
+        self._original_stages = original_stages(game)
 
     def choice(self, states: Array, summary: Array | None = None) -> ActionDistribution:
         graph = graph_of(self._game)
@@ -55,7 +56,7 @@ class _PostDecisionActor(Actor):
             pairs_shape = (*summary.shape[:-1], n_states, n_actions)
             after_deciding = summary[..., n_states:].reshape(pairs_shape)
             summary = summary[..., :n_states] + after_deciding.sum(axis=-1)
-        observed = graph.with_stage(own_states[deciding], stages[deciding] // 2)
+        observed = graph.with_stage(own_states[deciding], self._original_stages[stages[deciding]])
         weights[deciding] = self._original.choice(observed, summary).weights
         return ActionDistribution(weights)
 
@@ -91,6 +92,8 @@ class _OriginalGameStrategy(Strategy):
         self._graph = graph_of(game)
         self._post_graph = graph_of(post_game)
         self._strategy = strategy
+        #: For each stage of the original game, the first of the two that it has become.
+        self._deciding_stages = np.unique(original_stages(game), return_index=True)[1]
         self.states = self._graph.observed_states
         self.actions = strategy.actions
 
@@ -100,7 +103,8 @@ class _OriginalGameStrategy(Strategy):
             no_mass = np.zeros((*summary.shape[:-1], n_after_deciding))
             summary = np.concatenate([summary, no_mass], axis=-1)
         own_states, stages = self._graph.split_stage(states)
-        return self._strategy.choice(self._post_graph.with_stage(own_states, 2 * stages), summary)
+        observed = self._post_graph.with_stage(own_states, self._deciding_stages[stages])
+        return self._strategy.choice(observed, summary)
 
 
 def _in_original_game(game: Game, post_game: Game, strategy: Strategy) -> Strategy:

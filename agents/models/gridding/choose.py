@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 from math import prod
+from typing import cast
 
 import numpy as np
 
 from agents.models.gridding.additive import additive_or
+from agents.models.gridding.branching import Branching
 from agents.models.gridding.kernels import GivenLaws, GridKernel, Pairs
 from agents.models.gridding.noise_jumps import noise_rule
 from agents.models.gridding.quadrature import Quadrature
 from mfg_env.basics.memory import memory_limit, require_memory
-from mfg_env.definition.game.base import rules_of
+from mfg_env.definition.game.base import rules_of, with_rules
 from mfg_env.definition.game.continuous import ContinuousGame
 from mfg_env.definition.rules.dynamics_rules import DynamicsRules
 from mfg_env.definition.spaces.grids import FEWEST_NODES, Grid, GridSize
@@ -57,6 +59,14 @@ def grid_kernel_of(
     stage on this grid, which is returned if it suits this one too.
     """
     rules = rules_of(game)
+    like = like.kernels[0] if isinstance(like, Branching) else like
+    if rules.branches:
+        kernels = []
+        for branch, _ in rules.branches:
+            of_branch = cast(ContinuousGame, with_rules(game, branch))
+            like = grid_kernel_of(of_branch, grid, default, stored, like)
+            kernels.append(like)
+        return Branching(kernels, [chance for _, chance in rules.branches])
     if not isinstance(rules, DynamicsRules):
         return GivenLaws(rules.states.nodes(grid, default.nodes_on_a_line))
     trials = _trials(rules)

@@ -32,16 +32,16 @@ def at_rest(problem: Problem) -> Iterator[Iterate]:
     rest = model.steady_state
     if rest is None or rest.choice is None or np.abs(model.start - rest.law).sum() > problem.tol:
         return
-    for stage in dict.fromkeys(model.stages[: model.steps]):
+    for stage in dict.fromkeys(model.deciding_stages):
         q = stage.mdp(rest.field, rest.choice.action_set).q(rest.values)
         surprises = policy_mean(rest.choice.weights, q) - rest.values
         if not np.isfinite(surprises).all():
             return
         if rest.law @ np.abs(surprises - rest.law @ surprises) > problem.tol * model.scale:
             return
-    aggregates = np.tile(rest.field[len(rest.law) :], model.steps)
+    aggregates = np.tile(rest.field[len(rest.law) :], model.n_inner)
     prices = aggregates if model.rules.coupling.market else None
-    choice = model.joined_choice([rest.choice] * model.steps)
+    choice = model.joined_choice([rest.choice] * model.n_inner)
     yield Iterate(choice, problem.mu, check=True, prices=prices)
 
 

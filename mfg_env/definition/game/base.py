@@ -87,7 +87,7 @@ class Game(Portable):
             raise ValueError(f"{self.name} has a horizon already. Build it with the one you want.")
         steps = checked_horizon(horizon)
         other = copy(self)
-        other._graph = HorizonGraph([self._rules] * steps, terminal_cost)
+        other._graph = HorizonGraph.of([self._rules] * steps, terminal_cost)
         other._rules = other._graph.rules
         other.initial = other._graph.start(self.initial if initial is None else initial)
         other.assumptions = None

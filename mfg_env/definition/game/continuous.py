@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from mfg_env.basics.checks import whole_number
 from mfg_env.definition.game.assumptions import Assumptions
 from mfg_env.definition.game.base import Game
-from mfg_env.definition.game.horizon_graph import HorizonGraph, checked_horizon
+from mfg_env.definition.game.common_noise import CommonNoise, refuse_when_stationary, tree_of
+from mfg_env.definition.game.horizon_graph import HorizonGraph, checked_horizon, dates_of
 from mfg_env.definition.game.stages import StageGraph, StationaryGraph
 from mfg_env.definition.rules.action_bounds import action_bounds_of
 from mfg_env.definition.rules.callback_rules import TransitionRules
-from mfg_env.definition.rules.callbacks import with_step_argument
+from mfg_env.definition.rules.callbacks import Date, present, with_step_argument
 from mfg_env.definition.rules.declared_couplings import coupling_of
 from mfg_env.definition.rules.dynamics_rules import DynamicsRules
 from mfg_env.definition.rules.interactions import Averages, Prices
@@ -62,6 +63,9 @@ class ContinuousGame(Game):
         terminal_cost: ``terminal_cost(x, mu)``, shape (n,), paid at step T. Where the other
             callbacks get averages of actions or prices, ``mu`` is the law of states here. A
             stationary solution's ``value`` makes the game a transition path to that solution.
+        common_noise: Shocks that all players share, in a game with a horizon. Callbacks then take
+            the shock z after t, and ``dynamics`` and ``transition`` may take ``z_next`` after that.
+            ``terminal_cost`` takes the last shock.
         initial: The law that players and solvers start from; by default uniform, on a Box over
             a lattice of about 4,000 points.
         interaction: ``Averages`` or ``Prices``. Callbacks then get k numbers in place of ``mu``.
@@ -93,7 +97,8 @@ class ContinuousGame(Game):
         periodic: bool | Sequence[bool] | Mapping[str, Any] | None = None,
         reflecting: bool | Sequence[bool] | Mapping[str, Any] | None = None,
         horizon: int | None = None,
-        terminal_cost: Callable[[Any, Any], ArrayLike] | None = None,
+        terminal_cost: Callable[..., ArrayLike] | None = None,
+        common_noise: CommonNoise | None = None,
         initial: MeasureLike | None = None,
         interaction: Averages | Prices | None = None,
         assumptions: Assumptions | None = None,
@@ -106,13 +111,17 @@ class ContinuousGame(Game):
         check_space_or_parts("action_space", action_space)
         states = states_of(state_space, labels, coordinates, periodic)
         actions = actions_of(action_space, action_labels)
-        if horizon is not None:
-            horizon = checked_horizon(horizon)
-            cost = with_step_argument("cost", cost, "x", "a", "mu")
-            dynamics = with_step_argument("dynamics", dynamics, "x", "a", "mu", "noise")
-            transition = with_step_argument("transition", transition, "x", "a", "mu")
-        bounds = action_bounds_of(action_bounds, states, actions, horizon)
-        coupling = coupling_of(interaction, states, actions, horizon, bounds)
+        dates = list[Date]()
+        if horizon is None:
+            refuse_when_stationary(common_noise)
+        else:
+            tree = tree_of(common_noise, checked_horizon(horizon))
+            dates = dates_of(tree)
+            cost = with_step_argument("cost", cost, present(dates[0]), "x", "a", "mu")
+            dynamics = with_step_argument("dynamics", dynamics, dates[0], "x", "a", "mu", "noise")
+            transition = with_step_argument("transition", transition, dates[0], "x", "a", "mu")
+        bounds = action_bounds_of(action_bounds, states, actions, dates)
+        coupling = coupling_of(interaction, states, actions, dates, bounds)
         rules = _RULES[states.kind](coupling, cost, bounds)
         rules.move_by(dynamics, noise, transition)
         rules.reflecting = reflecting_axes(reflecting, states)
@@ -120,7 +129,7 @@ class ContinuousGame(Game):
         if horizon is None:
             graph = StationaryGraph(rules, terminal_cost)
         else:
-            graph = HorizonGraph(rules.by_step(horizon), terminal_cost)
+            graph = HorizonGraph.of(rules.by_step(dates), terminal_cost, tree)
         super().__init__(graph, discount, initial, name)
         if assumptions is not None and not isinstance(assumptions, Assumptions):
             raise TypeError(f"assumptions must be an mfg_env.Assumptions, got {assumptions!r}.")

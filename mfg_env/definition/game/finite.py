@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from mfg_env.basics.checks import Array, Matrix, whole_number
 from mfg_env.basics.memory import require_memory
 from mfg_env.definition.game.base import Game
-from mfg_env.definition.game.horizon_graph import HorizonGraph, checked_horizon
+from mfg_env.definition.game.common_noise import CommonNoise, refuse_when_stationary, tree_of
+from mfg_env.definition.game.horizon_graph import HorizonGraph, checked_horizon, dates_of
 from mfg_env.definition.game.stages import StageGraph, StationaryGraph
 from mfg_env.definition.rules.callbacks import naming_the_step
 from mfg_env.definition.rules.declared_couplings import coupling_of
@@ -19,6 +20,7 @@ from mfg_env.definition.rules.step_tables import costs_by_step, kernels_by_step
 from mfg_env.definition.rules.table_rules import TableRules, Tables
 from mfg_env.definition.spaces.actions import FiniteActions
 from mfg_env.definition.spaces.domains import checked_labels
+from mfg_env.definition.spaces.flows import Flow
 from mfg_env.definition.spaces.measures import Measure, MeasureLike, vector_of
 from mfg_env.definition.spaces.states import finite_states
 
@@ -42,6 +44,9 @@ class FiniteGame(Game):
         terminal_cost: Paid at step T: an array (S,), or a function of μ that returns one. +inf
             forbids a state there, and so every earlier action that risks ending in it. A
             stationary solution's ``value`` makes the game a transition path to that solution.
+        common_noise: Shocks that all players share, in a game with a horizon. Callbacks then take
+            the shock z after t, and ``transition`` may take ``z_next`` after that.
+            ``terminal_cost`` takes the last shock.
         initial: The law (S,) that players and solvers start from; uniform by default.
         interaction: ``StateActionLaw()`` or ``Averages``. Callbacks then get that in place of μ.
         labels: A name for each state.
@@ -70,7 +75,8 @@ class FiniteGame(Game):
         discount: float,
         *,
         horizon: int | None = None,
-        terminal_cost: Callable[[Array], ArrayLike] | ArrayLike | None = None,
+        terminal_cost: Callable[..., ArrayLike] | ArrayLike | None = None,
+        common_noise: CommonNoise | None = None,
         initial: MeasureLike | None = None,
         interaction: Interaction | None = None,
         labels: Sequence[object] | None = None,
@@ -90,56 +96,68 @@ class FiniteGame(Game):
         actions = FiniteActions(space, checked_labels("action_labels", action_labels, space))
         graph: StageGraph
         if horizon is None:
+            refuse_when_stationary(common_noise)
             rules = TableRules(coupling_of(interaction, states, actions), cost, transition)
             graph = StationaryGraph(rules, terminal_cost)
         else:
-            steps = checked_horizon(horizon)
-            costs = costs_by_step(cost, steps)
-            kernels = kernels_by_step(transition, steps, self.n_states * self.n_actions)
-            coupling = coupling_of(interaction, states, actions, steps)
-            with naming_the_step(0):
+            tree = tree_of(common_noise, checked_horizon(horizon))
+            dates = dates_of(tree)
+            costs = costs_by_step(cost, dates)
+            kernels = kernels_by_step(transition, dates, self.n_states * self.n_actions)
+            coupling = coupling_of(interaction, states, actions, dates)
+            with naming_the_step(dates[0]):
                 rules = TableRules(coupling, costs[0], kernels[0])
-            graph = HorizonGraph(rules.by_step(costs, kernels), terminal_cost)
+            graph = HorizonGraph.of(rules.by_step(dates, costs, kernels), terminal_cost, tree)
         super().__init__(graph, discount, initial, name)
 
-    def _tables(self, mean_field: MeasureLike, t: int) -> Tables:
-        """The checked costs and kernel at step t, for a mean field that a user gave."""
+    def _tables(self, mean_field: MeasureLike, t: int, *shocks: int | None) -> Tables:
+        """The checked costs and kernel at step t and any shocks, for a user's mean field."""
         step = whole_number("t", t, 0)
         if self.horizon is not None and step >= self.horizon:
             raise ValueError(f"t must be a step from 0 to {self.horizon - 1}, got {t}.")
-        stage = 0 if self._graph.is_cyclic else step
-        rules = cast(TableRules, self._graph.rules_at(stage))
+        if self._graph.has_common_noise and isinstance(mean_field, Flow):
+            raise TypeError("Pass one law, such as solution.scenario(shocks).mean_field.at(t).")
+        rules = cast(TableRules, self._graph.rules_on((step, *shocks)))
         law = mean_field.at(step) if isinstance(mean_field, Measure) else mean_field
         field = rules.coupling.field(law, self.initial)
         return rules.tables(vector_of(field))
 
-    def cost(self, mean_field: MeasureLike, t: int = 0) -> Array:
+    def cost(self, mean_field: MeasureLike, t: int = 0, *, z: int | None = None) -> Array:
         """The checked cost table (S, A).
 
         Args:
             mean_field: A ``Measure``, its weights (S,), or the aggregate of an interaction.
             t: The step, where there is a horizon.
+            z: The shock, under common noise.
 
         >>> from mfg_env import make_game
         >>> make_game("left_right").cost([1, 0])
         array([[1., 1.],
                [0., 0.]])
         """
-        return self._tables(mean_field, t).cost.copy()
+        return self._tables(mean_field, t, z).cost.copy()
 
-    def transition(self, mean_field: MeasureLike, t: int = 0) -> Matrix:
+    def transition(
+        self,
+        mean_field: MeasureLike,
+        t: int = 0,
+        *,
+        z: int | None = None,
+        z_next: int | None = None,
+    ) -> Matrix:
         """The checked kernel: (S, A, S), or (S·A, S) if it was given sparse.
 
         Args:
             mean_field: A ``Measure``, its weights (S,), or the aggregate of an interaction.
             t: The step, where there is a horizon.
+            z, z_next: The shock and the one that follows, under common noise.
 
         >>> from mfg_env import make_game
         >>> make_game("malware_binary").transition([1, 0])[0]
         array([[0.1, 0.9],
                [1. , 0. ]])
         """
-        kernel = self._tables(mean_field, t).kernel.copy()
+        kernel = self._tables(mean_field, t, z, z_next).kernel.copy()
         if isinstance(kernel, np.ndarray):
             return kernel.reshape(self.n_states, self.n_actions, self.n_states)
         return kernel

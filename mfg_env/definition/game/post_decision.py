@@ -10,17 +10,19 @@ equilibria, and if N players all start before a decision, they have the same Nas
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from mfg_env.basics.checks import Array, Matrix, dense
+from mfg_env.basics.trees import Tree
 from mfg_env.definition.game.base import Game, graph_of, rules_of, with_graph
 from mfg_env.definition.game.finite import FiniteGame
 from mfg_env.definition.game.horizon_graph import HorizonGraph
-from mfg_env.definition.rules.base import FORBIDDEN_BY_ACTIONS
+from mfg_env.definition.game.stages import Stage
+from mfg_env.definition.rules.base import FORBIDDEN_BY_ACTIONS, Rules
 from mfg_env.definition.rules.table_rules import TableRules
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
 
@@ -146,25 +148,63 @@ class PostDecisionForm:
 def post_decision_game(game: Game, start: Array) -> FiniteGame:
     """The post-decision form of a finite game whose players start from the law ``start``.
 
-    A horizon of T steps becomes one of 2T: step t becomes the stages 2t and 2t + 1.
+    A horizon of T steps becomes one of 2T: step t becomes the steps 2t and 2t + 1.
     """
     graph = graph_of(game)
-    rules_by_stage = [cast(TableRules, stage.rules) for stage in graph.stages]
-    if graph.is_cyclic:
-        return _form_of(rules_by_stage[0], start, game.discount, summed=False).game
-    *running_rules, terminal_rules = rules_by_stage
-    forms = {
-        rules: _form_of(rules, start, game.discount, summed=True) for rules in set(running_rules)
-    }
-    first = forms[running_rules[0]]
+    if not isinstance(graph, HorizonGraph):
+        return _form_of(cast(TableRules, graph.rules), start, game.discount, summed=False).game
 
-    def terminal_cost(law: Array) -> Array:
-        mu, _ = first.original_law_and_policy(law)
-        costs = terminal_rules.tables(mu, occupied_only=True).cost[:, 0]
-        return np.pad(costs, (0, first.size - first.n_states))
+    @cache
+    def form(rules: Rules) -> PostDecisionForm:
+        return _form_of(cast(TableRules, rules), start, game.discount, summed=True)
 
-    half_steps = [rules_of(forms[rules].game) for rules in running_rules for _ in range(2)]
-    return with_graph(first.game, HorizonGraph(half_steps, terminal_cost))
+    first = form(graph.rules)
+
+    @cache
+    def translated(rules: Rules, is_terminal: bool) -> Rules:
+        def terminal_cost(law: Array) -> Array:
+            mu, _ = first.original_law_and_policy(law)
+            costs = cast(TableRules, rules).tables(mu, occupied_only=True).cost[:, 0]
+            return np.pad(costs, (0, first.size - first.n_states))
+
+        if is_terminal:
+            return rules_of(first.game).terminal_rules(terminal_cost, (2 * graph.horizon,))
+        return rules_of(form(rules).game)
+
+    tree, originals = _halved_steps(graph.tree)
+    stages: dict[int, Stage] = {}
+    for stage in reversed(range(len(tree))):
+        original = graph.rules_at(originals[stage])
+        rules = translated(original, not tree[stage])
+        if len(tree[stage]) > 1:
+            moves = [(translated(branch, False), odds) for branch, odds in original.branches]
+            rules = rules.branching_into(moves)
+        if tree[stage]:
+            rules = rules.before(stages[tree[stage][0][0]].rules)
+        stages[stage] = Stage(rules, tree[stage])
+    return with_graph(first.game, HorizonGraph([*reversed(stages.values())], tree))
+
+
+def original_stages(game: Game) -> Array:
+    """For each stage of a game's post-decision form, the stage of the game that it belongs to."""
+    graph = graph_of(game)
+    return _halved_steps(graph.tree)[1] if isinstance(graph, HorizonGraph) else np.zeros(1, int)
+
+
+def _halved_steps(tree: Tree) -> tuple[Tree, Array]:
+    """The tree in which each stage but a leaf has become two, and the original of each new stage.
+
+    The first of the two comes before the decision, and the next shock is drawn after the second.
+    """
+    originals = np.append(np.arange(len(tree)), np.arange(tree.n_inner))
+    is_second = np.arange(len(originals)) >= len(tree)
+    order = np.argsort(2 * tree.times[originals] + is_second, kind="stable")
+    numbers = np.argsort(order)
+    parents = np.append(len(tree) + tree.parents, np.arange(tree.n_inner))
+    parents = np.where(np.arange(len(originals)) < len(tree.roots), -1, numbers[parents])
+    odds = np.append(tree.odds, np.ones(tree.n_inner))
+    halved = Tree(parents[order], odds[order], tree.shocks[originals[order]], tree.n_shocks)
+    return halved, originals[order]
 
 
 def _form_of(rules: TableRules, start: Array, discount: float, summed: bool) -> PostDecisionForm:

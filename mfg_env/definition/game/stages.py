@@ -2,7 +2,8 @@
 
 A stage has rules, and successors with probabilities. A stationary game is one stage that follows
 itself. A game with a horizon is a chain, whose last stage charges the terminal cost and has no
-successor. Values go backward over the graph, and laws of states go forward.
+successor. Under common noise it is a tree, with a stage for each history of shocks. Values go
+backward over the graph, and laws of states go forward.
 """
 
 from abc import ABC, abstractmethod
@@ -13,7 +14,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mfg_env.basics.checks import Array
-from mfg_env.definition.rules.base import Rules
+from mfg_env.basics.trees import Successors, drawn
+from mfg_env.definition.rules.base import FrozenRules, Rules
 from mfg_env.definition.rules.callbacks import Portable
 from mfg_env.definition.spaces.measures import Measure, MeasureLike, with_aggregate
 from mfg_env.definition.spaces.states import States
@@ -25,11 +27,20 @@ class Stage(NamedTuple):
 
     rules: Rules
     #: The number of each stage that can follow this one, with its probability.
-    successors: tuple[tuple[int, float], ...]
+    successors: Successors
+
+
+class FrozenStages(NamedTuple):
+    """The rules of a whole game at one mean field."""
+
+    #: Those of each stage, which give its costs, masks and bounds.
+    stages: list[FrozenRules]
+    #: For each stage that follows another, those by which the players get there.
+    moves: dict[int, FrozenRules]
 
 
 class StageGraph(Portable, ABC):
-    """The stages of a game. Play begins at stage 0.
+    """The stages of a game. Play begins at one of the ``roots``.
 
     The graph also checks the mean fields that users give. A mean field has a law of states for each
     stage, and where needed an aggregate: the averages, joint law or prices that the callbacks get.
@@ -43,6 +54,10 @@ class StageGraph(Portable, ABC):
     horizon: int | None
     #: The states that a policy observes: the game's own, with the stage if there are several.
     observed_states: States
+    #: The stages at which play can begin, with their probabilities.
+    roots: Successors = ((0, 1.0),)
+    #: Whether shocks that all players share decide which stages are played.
+    has_common_noise = False
     #: The value function of a steady state, if that is the terminal cost.
     terminal_value: ValueFunction | None = None
 
@@ -61,7 +76,7 @@ class StageGraph(Portable, ABC):
         return self.stages[0].rules
 
     @property
-    def successors(self) -> list[tuple[tuple[int, float], ...]]:
+    def successors(self) -> list[Successors]:
         """The successors of each stage, as the numerical methods take them."""
         return [stage.successors for stage in self.stages]
 
@@ -74,16 +89,64 @@ class StageGraph(Portable, ABC):
         return not self.stages[stage].successors
 
     def next_stage(self, stage: int) -> int:
-        """The one stage that follows a stage which is not terminal."""
+        """The one stage that follows a stage which is not terminal, without common noise."""
         ((successor, _),) = self.stages[stage].successors
         return successor
 
-    def path(self, length: int) -> list[int]:
-        """The numbers of the stages that are played at times 0 to ``length`` − 1."""
-        stages = [0]
-        while len(stages) < length:
-            stages.append(self.next_stage(stages[-1]))
+    def rules_towards(self, stage: int, successor: int) -> Rules:
+        """The rules by which players pay and move at a stage, if this successor follows."""
+        rules, successors = self.stages[stage]
+        if not rules.branches:
+            return rules
+        return rules.branches[[number for number, _ in successors].index(successor)][0]
+
+    def freeze(self, mean_field: Measure) -> FrozenStages:
+        """The rules of every stage and of every move, at a mean field that has been checked."""
+        frozen = FrozenStages([], {})
+        for stage, (rules, successors) in enumerate(self.stages):
+            law = mean_field.at(stage)
+            frozen.stages.append(rules.freeze(law))
+            for successor, _ in successors:
+                towards = self.rules_towards(stage, successor)
+                is_sure = towards is rules
+                frozen.moves[successor] = frozen.stages[-1] if is_sure else towards.freeze(law)
+        return frozen
+
+    def first_stage(self, rng: np.random.Generator) -> int:
+        """Draw the stage at which play begins."""
+        return int(drawn(self.roots, rng)[0])
+
+    def stage_after(self, stage: int, rng: np.random.Generator) -> int:
+        """Draw the successor of a stage that is not terminal."""
+        return int(drawn(self.stages[stage].successors, rng)[0])
+
+    def episode(self, rng: np.random.Generator) -> list[int]:
+        """Draw the stages of one episode. A stationary game has one, which is played for ever."""
+        stages = [self.first_stage(rng)]
+        for _ in range(self.horizon or 0):
+            stages.append(self.stage_after(stages[-1], rng))
         return stages
+
+    @property
+    def scenarios(self) -> Sequence[tuple[list[int], float]]:
+        """The stages of each episode that can happen, with its probability."""
+        return [([0], 1.0)]
+
+    def episodes(self, n: int, rng: np.random.Generator) -> list[tuple[list[int], int]]:
+        """Draw n episodes independently. Returns each distinct one, with how often it was drawn."""
+        paths, chances = zip(*self.scenarios, strict=True)
+        counts = rng.multinomial(n, chances).tolist() if len(paths) > 1 else [n]
+        return [(path, count) for path, count in zip(paths, counts, strict=True) if count]
+
+    def rules_on(self, date: tuple[int | None, ...]) -> Rules:
+        """The rules at a step t and any shocks z and z_next, which a user gave or left at None."""
+        if any(shock is not None for shock in date[1:]):
+            raise ValueError("This game has no common noise. Leave out z and z_next.")
+        return self.rules_at(0 if self.is_cyclic else date[0] or 0)
+
+    def shocks_at(self, stages: Array) -> Array | None:
+        """The shock that is seen at each of these stages; None without common noise."""
+        return None
 
     def start(self, value: MeasureLike, name: str = "initial") -> Measure:
         """Check a law that a user gave for the players to start from."""

@@ -8,17 +8,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
-from mfg_env.definition.game.base import Game, rules_of
+from mfg_env.definition.game.base import Game, graph_of, rules_of
 
 #: How errors name a kind for which "<kind> <axis>" would not read well.
-_PHRASES = {"finite": "a finite horizon"}
+_PHRASES = {"finite": "a finite horizon", "common noise": "common noise"}
 
 
 class Kind(NamedTuple):
     """A game's kind on each of four axes.
 
     States are "Discrete" or "Box", and actions may also be a "Dict". Time is "discounted",
-    "average" or "finite". The interaction is through the "state", the "action" or a "price".
+    "average", "finite" or "common noise". The interaction is through the "state", the "action" or a
+    "price".
     """
 
     states: str
@@ -38,6 +39,8 @@ def kind_of(game: Game) -> Kind:
     """The kinds of a game's states, actions, cost criterion and interaction."""
     rules = rules_of(game)
     time = time_kind(game.discount, game.horizon)
+    if graph_of(game).has_common_noise:
+        time = "common noise"
     return Kind(rules.states.kind, rules.actions.kind, time, rules.coupling.kind)
 
 
@@ -64,10 +67,11 @@ class Support:
 
 
 _NO_METHOD = "Nor do the others of its kind. Use solve."
-EVERY_TIME = ("discounted", "average", "finite")
+WITHOUT_COMMON_NOISE = ("discounted", "average", "finite")
+EVERY_TIME = (*WITHOUT_COMMON_NOISE, "common noise")
 EVERY_ACTION = ("Discrete", "Box", "Dict")
 ANY_GAME = Support(actions=EVERY_ACTION, time=EVERY_TIME)
-PLAIN_ACTIONS = Support(time=EVERY_TIME)
+PLAIN_ACTIONS = Support(time=WITHOUT_COMMON_NOISE)
 DISCRETE_ACTIONS = Support(actions=("Discrete",), time=EVERY_TIME)
 FINITE_GAME = Support(states=("Discrete",), actions=("Discrete",), time=EVERY_TIME)
 

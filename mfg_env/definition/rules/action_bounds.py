@@ -4,7 +4,7 @@ Actions with Discrete parts have a branch for each combination of those parts, w
 own. In a ``Bounds``, a Discrete part has its value as both ends.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -14,8 +14,10 @@ import numpy as np
 from mfg_env.basics.checks import Array, one_of, real_array
 from mfg_env.definition.rules.callbacks import (
     UNUSABLE,
+    Date,
     at_step,
     check_signature,
+    present,
     with_step_argument,
 )
 from mfg_env.definition.spaces.actions import Actions, BoxActions, NamedActions
@@ -31,16 +33,16 @@ class ActionBounds:
     actions: BoxActions
     function: Callable[..., Any] | None = None
 
-    def at_step(self, step: int) -> "ActionBounds":
+    def at_step(self, date: Date) -> "ActionBounds":
         """The bounds at another step of a horizon."""
-        return replace(self, function=at_step(self.function, step))
+        return replace(self, function=at_step(self.function, date))
 
-    def ignore_the_aggregate(self, states: Array, horizon: int | None) -> bool:
+    def ignore_the_aggregate(self, states: Array, dates: Sequence[Date]) -> bool:
         """Whether there is a function, and it does without its aggregate in these trial states."""
         branches = self.actions.branches
         try:
-            for step, branch in product(range(horizon or 1), branches):
-                self.at_step(step).of(states, np.tile(branch, (len(states), 1)), UNUSABLE)
+            for date, branch in product(dates or [()], branches):
+                self.at_step(date).of(states, np.tile(branch, (len(states), 1)), UNUSABLE)
         except Exception:
             return False
         return self.function is not None
@@ -113,7 +115,7 @@ class _NamedBounds(ActionBounds):
 
 
 def action_bounds_of(
-    function: Any, states: States, actions: Actions, horizon: int | None
+    function: Any, states: States, actions: Actions, dates: Sequence[Date]
 ) -> ActionBounds | None:
     """Check a user's ``action_bounds``. Discrete actions have no bounds, and get None."""
     if function is not None and not (callable(function) and isinstance(actions, BoxActions)):
@@ -125,8 +127,8 @@ def action_bounds_of(
         return None
     kind = _NamedBounds if actions.part_names else ActionBounds
     arguments = ("x", "a", "mu") if actions.part_names else ("x", "mu")
-    if horizon is not None:
-        function = with_step_argument("action_bounds", function, *arguments)
+    if dates:
+        function = with_step_argument("action_bounds", function, present(dates[0]), *arguments)
     elif function is not None:
         check_signature("action_bounds", function, *arguments)
     return kind(states, actions, function)

@@ -7,13 +7,14 @@ aggregate where the law does not determine that.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from copy import copy
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
 from mfg_env.basics.checks import DOUBLE, Array, rounding_unit
-from mfg_env.definition.rules.callbacks import Portable
+from mfg_env.definition.rules.callbacks import Date, Portable
 from mfg_env.definition.rules.couplings import ByLaw, Coupling
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
 from mfg_env.definition.spaces.actions import Actions
@@ -86,7 +87,7 @@ class FrozenRules(ABC):
             raise TypeError("Action masks need Discrete actions, and this game has a Box.")
         if self.allowed is None:
             return np.ones((len(states), self.rules.actions.size), dtype=bool)
-        return np.asarray(self.allowed[states])
+        return np.asarray(self.allowed.take(states, axis=0))
 
     def substituted(self, states: Array, actions: Array) -> Array:
         """The actions of n players, with a substitute for each that is forbidden."""
@@ -144,6 +145,9 @@ class Rules(Portable, ABC):
     doomed: Array | None = None
     #: False for the rules of a terminal cost that ignores the other players.
     sees_population = True
+    #: If several shocks can follow: for each, the rules that then move the players, and its chance.
+    #: Their costs and bounds are those of these rules, whose own moves are only those of the first.
+    branches: tuple[tuple[Self, float], ...] = ()
 
     def __init__(self, coupling: Coupling) -> None:
         self.states = coupling.states
@@ -161,8 +165,8 @@ class Rules(Portable, ABC):
         return result
 
     @abstractmethod
-    def terminal_rules(self, terminal_cost: Any, step: int) -> "Rules":
-        """The rules of the terminal stage T = ``step``, where players pay and stay in place."""
+    def terminal_rules(self, terminal_cost: Any, date: Date) -> "Rules":
+        """The rules of the terminal stage at this date, where players pay and stay in place."""
 
     def as_terminal_cost(self, value: ValueFunction) -> Any:
         """A stationary value function, in the form in which ``terminal_rules`` takes a cost."""
@@ -183,20 +187,29 @@ class Rules(Portable, ABC):
         """
         return None
 
-    def _coupling_at_the_end(self, terminal_cost: Any, step: int) -> Coupling:
-        """The coupling of the terminal stage T = ``step``.
+    def _coupling_at_the_end(self, terminal_cost: Any, date: Date) -> Coupling:
+        """The coupling of the terminal stage at this date.
 
         Nobody acts or trades at T, so the law of states replaces an aggregate that depends on
         actions, and prices.
         """
         if not self.coupling.exists_at_the_end:
             return ByLaw(self.states, self.actions)
-        return self.coupling.at_step(step) if callable(terminal_cost) else self.coupling
+        return self.coupling.at_step(date) if callable(terminal_cost) else self.coupling
 
     def with_coupling(self, coupling: Coupling) -> Self:
         """A copy of these rules whose callbacks get the aggregate of another coupling."""
         other = copy(self)
         other.coupling = coupling
+        other.branches = tuple(
+            (rules.with_coupling(coupling), odds) for rules, odds in self.branches
+        )
+        return other
+
+    def branching_into(self, branches: Sequence[tuple[Self, float]]) -> Self:
+        """A copy of these rules, after which players move by one of several ``branches``."""
+        other = copy(self)
+        other.branches = tuple(branches)
         return other
 
     @abstractmethod

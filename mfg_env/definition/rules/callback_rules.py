@@ -5,8 +5,9 @@ This module has the base classes, and the rules for Discrete states with Box act
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -15,6 +16,7 @@ from mfg_env.basics.checks import Array, probabilities, real_array
 from mfg_env.definition.rules.action_bounds import ActionBounds
 from mfg_env.definition.rules.base import FrozenRules, Move, Rules
 from mfg_env.definition.rules.callbacks import (
+    Date,
     argument_name,
     at_step,
     check_repeatable,
@@ -24,7 +26,7 @@ from mfg_env.definition.rules.callbacks import (
 )
 from mfg_env.definition.rules.couplings import Coupling
 from mfg_env.definition.rules.player_functions import NotFiniteError
-from mfg_env.definition.rules.terminal_costs import check_terminal_reading
+from mfg_env.definition.rules.terminal_costs import check_terminal_reading, with_last_shock
 from mfg_env.definition.spaces.action_distributions import ActionDistribution, ActionMixture
 from mfg_env.definition.spaces.actions import BoxActions
 from mfg_env.definition.spaces.bounds import MARGIN, Bounds, nearest_allowed
@@ -64,9 +66,15 @@ class FrozenCallbacks(FrozenRules):
 
     def __init__(self, rules: "CallbackRules", mean_field: Measure) -> None:
         self.rules = rules
+        self._mean_field = mean_field
         self._aggregate = rules.coupling.aggregate(mean_field)
         if isinstance(self._aggregate, np.ndarray):
             self._aggregate.flags.writeable = False
+
+    @cached_property
+    def branches(self) -> "list[FrozenCallbacks]":
+        """The callbacks of each of the rules' branches, at the same mean field."""
+        return [rules.freeze(self._mean_field) for rules, _ in self.rules.branches]
 
     def call(self, callback: Callback, states: Array, actions: Array, *more: Array) -> Any:
         """Call a callback with copies of the states and actions, the aggregate and ``more``."""
@@ -249,37 +257,37 @@ class CallbackRules(Rules):
     def freeze(self, mean_field: Measure) -> FrozenCallbacks:
         """The callbacks at the aggregate of ``mean_field``."""
 
-    def by_step(self, steps: int) -> list[Rules]:
-        """The checked rules of each step of a horizon.
+    def by_step(self, dates: Sequence[Date]) -> list[Rules]:
+        """The checked rules of each date of a horizon.
 
-        ``self`` must be the rules of step 0. Each copy passes its own step to the callbacks.
+        ``self`` must be the rules of the first. Each copy passes its own date to the callbacks.
         """
-        rules_by_step: list[Rules] = []
-        for step in range(steps):
-            rules = self.with_coupling(self.coupling.at_step(step))
-            attributes = {name: at_step(value, step) for name, value in vars(rules).items()}
+        rules_by_date: list[Rules] = []
+        for date in dates:
+            rules = self.with_coupling(self.coupling.at_step(date))
+            attributes = {name: at_step(value, date) for name, value in vars(rules).items()}
             vars(rules).update(attributes)
-            rules.action_bounds = self.action_bounds and self.action_bounds.at_step(step)
-            with naming_the_step(step):
+            rules.action_bounds = self.action_bounds and self.action_bounds.at_step(date)
+            with naming_the_step(date):
                 rules.try_callbacks()
-            rules_by_step.append(rules)
-        return rules_by_step
+            rules_by_date.append(rules)
+        return rules_by_date
 
     def as_terminal_cost(self, value: ValueFunction) -> Any:
-        return lambda states, population: value(states)
+        return lambda states, population, *shock: value(states)
 
-    def terminal_rules(self, terminal_cost: Any, step: int) -> Rules:
+    def terminal_rules(self, terminal_cost: Any, date: Date) -> Rules:
         if terminal_cost is not None:
             if not callable(terminal_cost):
                 raise TypeError(f"terminal_cost must be a function of (x, mu): {terminal_cost!r}.")
-            check_signature("terminal_cost", terminal_cost, "x", "mu")
+            terminal_cost = with_last_shock(terminal_cost, date, "x", "mu")
 
         def cost(states: Any, actions: Any, aggregate: Any) -> Any:
             if terminal_cost:
                 return terminal_cost(states, aggregate)
             return np.zeros(player_count(actions))
 
-        rules = self.with_coupling(self._coupling_at_the_end(terminal_cost, step))
+        rules = self.with_coupling(self._coupling_at_the_end(terminal_cost, date))
         rules.cost = cost
         rules.action_bounds = self.action_bounds and replace(self.action_bounds, function=None)
         rules.bounded = False
@@ -287,7 +295,7 @@ class CallbackRules(Rules):
         try:
             rules.try_callbacks()
         except Exception as error:
-            error.add_note(f"That was in the terminal_cost, at step t = {step}.")
+            error.add_note(f"That was in the terminal_cost, at step t = {date[0]}.")
             raise
         if terminal_cost is None:
             rules.sees_population = False

@@ -23,6 +23,10 @@ _REPEAT_RELATIVE = 1e-5
 #: The absolute difference allowed between two equal calls.
 _REPEAT_ABSOLUTE = 1e-12
 
+#: When a callback is called: (t,), or under common noise (t, z), and for a move (t, z, z_next).
+Date = tuple[int, ...]
+_DATE_NAMES = ("t", "z", "z_next")
+
 #: True while cloudpickle writes a ``Portable``. Any ``Portable`` inside it joins the same pickle.
 _is_packing: ContextVar[bool] = ContextVar("is_packing", default=False)
 
@@ -97,14 +101,16 @@ def argument_name(callback: Callable[..., Any], position: int) -> str | None:
     return names[position] if position < len(names) else None
 
 
-def wants_step(callback: Callable[..., Any], count: int) -> bool:
-    """Whether a function takes the step as one more argument after its first ``count``.
+def date_arguments(callback: Callable[..., Any], count: int, most: int) -> int:
+    """How many of the ``most`` first entries of a date a function takes after ``count`` arguments.
 
-    It does if it requires that argument, or if the argument is optional and named ``t``.
+    It takes one that it requires, or that is optional and has the name t or z.
     """
-    if not takes(callback, count + 1):
-        return False
-    return not takes(callback, count) or argument_name(callback, count) == "t"
+    for taken in range(most, 0, -1):
+        is_named = argument_name(callback, count + taken - 1) == _DATE_NAMES[taken - 1]
+        if takes(callback, count + taken) and (is_named or not takes(callback, count + taken - 1)):
+            return taken
+    return 0
 
 
 def check_signature(name: str, callback: Callable[..., Any], *arguments: str) -> None:
@@ -118,39 +124,50 @@ def check_signature(name: str, callback: Callable[..., Any], *arguments: str) ->
 
 
 class AtStep:
-    """A callback of a game with a horizon, whose last argument is fixed to one step."""
+    """A callback of a game with a horizon, whose last arguments are fixed to those of one date."""
 
-    def __init__(self, function: Callable[..., Any], step: int = 0) -> None:
+    def __init__(self, function: Callable[..., Any], date: Date) -> None:
         self.function = function
-        self.step = step
+        self.date = date
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments, self.step)
+        return self.function(*arguments, *self.date)
 
 
-def with_step_argument(name: str, callback: Any, *arguments: str) -> Any:
-    """Check that a callback takes the step t after ``arguments``, and fix that step to 0.
+def with_step_argument(name: str, callback: Any, date: Date, *arguments: str) -> Any:
+    """Check that a callback takes t, and any shock z, after ``arguments``, and fix them.
 
-    A value that is not callable is returned unchanged.
+    The callback also gets the next shock if the date has one and it takes that. A value that is not
+    callable is returned unchanged.
     """
     if not callable(callback):
         return callback
-    check_signature(name, callback, *arguments, "t")
-    return AtStep(callback)
+    if not takes(callback, len(arguments) + len(date)):
+        date = present(date)
+    check_signature(name, callback, *arguments, *_DATE_NAMES[: len(date)])
+    return AtStep(callback, date)
 
 
-def at_step(callback: Any, step: int) -> Any:
-    """An ``AtStep`` callback fixed to another step. Any other value is returned unchanged."""
-    return AtStep(callback.function, step) if isinstance(callback, AtStep) else callback
+def present(date: Date) -> Date:
+    """The part of a date that players know when they act, which leaves out the next shock."""
+    return date[:2]
+
+
+def at_step(callback: Any, date: Date) -> Any:
+    """An ``AtStep`` callback fixed to another date. Any other value is returned unchanged."""
+    if not isinstance(callback, AtStep):
+        return callback
+    return AtStep(callback.function, date[: len(callback.date)])
 
 
 @contextmanager
-def naming_the_step(step: int) -> Iterator[None]:
-    """Add a note that names the step to any exception raised inside the block."""
+def naming_the_step(date: Date) -> Iterator[None]:
+    """Add a note that names the step, and any shocks, to an exception raised inside the block."""
     try:
         yield
     except Exception as error:
-        error.add_note(f"That was at step t = {step}.")
+        entries = (f"{name} = {value}" for name, value in zip(_DATE_NAMES, date, strict=False))
+        error.add_note(f"That was at step {', '.join(entries)}.")
         raise
 
 

@@ -18,6 +18,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from mfg_env.basics.checks import SUM_ROUNDING, Array, is_solution, probabilities, real_array
+from mfg_env.definition.rules.callbacks import Date
 from mfg_env.definition.rules.player_functions import PlayerFunction
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
 from mfg_env.definition.spaces.actions import Actions
@@ -72,12 +73,12 @@ class Coupling(ABC):
         self.states = states
         self.actions = actions
 
-    def at_step(self, step: int) -> Self:
+    def at_step(self, date: Date) -> Self:
         """The coupling at a step of a horizon. It differs if the user's function takes the step."""
         other = copy(self)
         for name, value in vars(self).items():
             if isinstance(value, PlayerFunction):
-                setattr(other, name, value.at_step(step))
+                setattr(other, name, value.at_step(date))
         return other
 
     @abstractmethod

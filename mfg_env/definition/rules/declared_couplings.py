@@ -3,7 +3,7 @@
 A coupling computes what the game's callbacks get of the population.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
@@ -15,12 +15,14 @@ from mfg_env.basics.checks import Array, real_array
 from mfg_env.definition.rules.action_bounds import ActionBounds
 from mfg_env.definition.rules.callbacks import (
     AtStep,
+    Date,
     check_repeatable,
     check_signature,
+    date_arguments,
     does_without,
     naming_the_step,
+    present,
     takes,
-    wants_step,
 )
 from mfg_env.definition.rules.couplings import (
     ByLaw,
@@ -50,19 +52,19 @@ def coupling_of(
     interaction: object,
     states: States,
     actions: Actions,
-    horizon: int | None = None,
+    dates: Sequence[Date] = (),
     bounds: ActionBounds | None = None,
 ) -> Coupling:
-    """The coupling that an ``interaction`` stands for. With a horizon it is that of step 0."""
+    """The coupling that an ``interaction`` stands for. With a horizon it is at the first date."""
     if interaction is None:
         return ByLaw(states, actions)
     if isinstance(interaction, Averages):
         values = values_of(interaction)
         if callable(values):
-            return _of_function(values, states, actions, horizon, bounds)
+            return _of_function(values, states, actions, dates, bounds)
         return _of_table(values, states, actions)
     if isinstance(interaction, Prices):
-        return _of_prices(interaction, states, actions, horizon, bounds)
+        return _of_prices(interaction, states, actions, dates, bounds)
     if not isinstance(interaction, StateActionLaw):
         raise TypeError(
             "interaction must be StateActionLaw(), Averages(...), Prices(...) or None, got "
@@ -101,14 +103,16 @@ def _trial_pairs(states: States, actions: Actions) -> tuple[Array, Array]:
 
 
 def _at_step_0(
-    name: str, function: Callable[..., Any], horizon: int | None, *arguments: str
+    name: str, function: Callable[..., Any], dates: Sequence[Date], *arguments: str
 ) -> Callable[..., Any]:
     """Check that a function takes ``arguments``, and return it as a function of those alone.
 
-    If the game has a horizon and the function also takes the step, the step is fixed to 0.
+    If the game has a horizon and the function also takes the step and the shock, those are
+    fixed to the first date.
     """
-    if horizon is not None and wants_step(function, len(arguments)):
-        return AtStep(function)
+    taken = date_arguments(function, len(arguments), len(present(dates[0]))) if dates else 0
+    if taken:
+        return AtStep(function, dates[0][:taken])
     try:
         check_signature(name, function, *arguments)
     except TypeError as error:
@@ -121,7 +125,7 @@ def _at_step_0(
 
 
 def _at_each_step(
-    values: PlayerFunction, horizon: int | None, trial: Callable[[PlayerFunction], Any]
+    values: PlayerFunction, dates: Sequence[Date], trial: Callable[[PlayerFunction], Any]
 ) -> list[Any]:
     """The results of ``trial`` for the function ``values`` at each step of the horizon.
 
@@ -129,10 +133,9 @@ def _at_each_step(
     """
     is_timed = isinstance(values.function, AtStep)
     results = []
-    steps = horizon if horizon and is_timed else 1
-    for step in range(steps):
-        with naming_the_step(step) if is_timed else nullcontext():
-            results.append(trial(values.at_step(step)))
+    for date in dict.fromkeys(map(present, dates)) if is_timed else [()]:
+        with naming_the_step(date) if is_timed else nullcontext():
+            results.append(trial(values.at_step(date)))
     return results
 
 
@@ -140,7 +143,7 @@ def _of_function(
     function: Callable[..., Any],
     states: States,
     actions: Actions,
-    horizon: int | None,
+    dates: Sequence[Date],
     bounds: ActionBounds | None,
 ) -> Coupling:
     """The coupling for ``Averages`` of a function of (x, a).
@@ -148,9 +151,9 @@ def _of_function(
     The averages count as those of states alone if trial calls show that the function ignores a.
     """
     name = "Averages' function"
-    values = PlayerFunction(name, _at_step_0(name, function, horizon, "x", "a"), states, actions)
+    values = PlayerFunction(name, _at_step_0(name, function, dates, "x", "a"), states, actions)
     trial_states, trial_actions = _trial_pairs(states, actions)
-    if bounds is not None and bounds.ignore_the_aggregate(trial_states, horizon):
+    if bounds is not None and bounds.ignore_the_aggregate(trial_states, dates):
         values = replace(values, bounds=bounds)
     width = values(trial_states, trial_actions).shape[1]
     values = replace(values, width=width)
@@ -160,7 +163,7 @@ def _of_function(
         check_repeatable(name, of_actions(trial_actions), of_actions(trial_actions))
         return does_without(of_actions, trial_actions, None)
 
-    if all(_at_each_step(values, horizon, ignores_actions)):
+    if all(_at_each_step(values, dates, ignores_actions)):
         return ByStateAverages(states, actions, values, width)
     return ByPairAverages(states, actions, values, width)
 
@@ -169,13 +172,13 @@ def _of_prices(
     prices: Prices,
     states: States,
     actions: Actions,
-    horizon: int | None,
+    dates: Sequence[Date],
     bounds: ActionBounds | None,
 ) -> Coupling:
     """The coupling for ``Prices``, after trial calls of the excess demand at the middle prices."""
     name = "Prices' function"
     function, low, high = market_of(prices)
-    function = _at_step_0(name, function, horizon, "x", "a", "prices")
+    function = _at_step_0(name, function, dates, "x", "a", "prices")
     excess = PlayerFunction(name, function, states, actions, len(low))
     market = ByPrices(states, actions, excess, low, high)
     trial_states, trial_actions = _trial_pairs(states, actions)
@@ -189,5 +192,5 @@ def _of_prices(
         with np.errstate(all="ignore"), suppress(NotFiniteError):
             check_repeatable(name, at_step(*arguments), at_step(*arguments))
 
-    _at_each_step(excess, horizon, check)
+    _at_each_step(excess, dates, check)
     return market

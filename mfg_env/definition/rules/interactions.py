@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mfg_env.basics.checks import Array, real_array
 
-Statistics = Callable[[Any, Any], ArrayLike] | ArrayLike
+Statistics = Callable[..., ArrayLike] | ArrayLike
 
 
 class StateActionLaw:
@@ -66,7 +66,7 @@ class Prices:
 
     def __init__(
         self,
-        excess_demand: Callable[[Any, Any, Array], ArrayLike],
+        excess_demand: Callable[..., ArrayLike],
         low: ArrayLike,
         high: ArrayLike,
     ) -> None:

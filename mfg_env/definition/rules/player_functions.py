@@ -8,7 +8,7 @@ import numpy as np
 
 from mfg_env.basics.checks import Array, real_array
 from mfg_env.definition.rules.action_bounds import ActionBounds
-from mfg_env.definition.rules.callbacks import UNUSABLE, at_step
+from mfg_env.definition.rules.callbacks import UNUSABLE, Date, at_step
 from mfg_env.definition.spaces.actions import Actions
 from mfg_env.definition.spaces.states import States
 
@@ -30,10 +30,10 @@ class PlayerFunction:
     #: The game's bounds, if they ignore the aggregate. The function gets no action beyond them.
     bounds: ActionBounds | None = None
 
-    def at_step(self, step: int) -> "PlayerFunction":
+    def at_step(self, date: Date) -> "PlayerFunction":
         """The function at another step of a horizon, if it takes the step."""
-        bounds = self.bounds and self.bounds.at_step(step)
-        return replace(self, function=at_step(self.function, step), bounds=bounds)
+        bounds = self.bounds and self.bounds.at_step(date)
+        return replace(self, function=at_step(self.function, date), bounds=bounds)
 
     def _confined(self, states: Array, actions: Array) -> Array:
         """``actions``, with each that lies on or beyond a bound moved inside, unless it is a 0.

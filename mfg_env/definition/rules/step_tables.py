@@ -1,24 +1,25 @@
 """The cost or the kernel of each step of a finite game with a horizon, as a user gave them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mfg_env.definition.rules.callbacks import at_step, with_step_argument
+from mfg_env.definition.rules.callbacks import Date, at_step, present, with_step_argument
 from mfg_env.definition.spaces.labelled import axis_labels
 
 
-def costs_by_step(cost: Any, steps: int) -> list[Any]:
-    """For each step, a table (S, A) or a function of μ. Neither is checked yet."""
-    return _by_step("cost", cost, _depth(cost) > 2, steps)
+def costs_by_step(cost: Any, dates: Sequence[Date]) -> list[Any]:
+    """For each date, a table (S, A) or a function of μ. Neither is checked yet."""
+    return _by_step("cost", cost, _depth(cost) > 2, [*map(present, dates)])
 
 
-def kernels_by_step(transition: Any, steps: int, n_pairs: int) -> list[Any]:
-    """For each step, a kernel or a function of μ. ``n_pairs`` is S·A."""
+def kernels_by_step(transition: Any, dates: Sequence[Date], n_pairs: int) -> list[Any]:
+    """For each date, a kernel or a function of μ. ``n_pairs`` is S·A."""
     first = transition[0] if isinstance(transition, list | tuple) and transition else None
     are_sparse_kernels = sparse.issparse(first) and first.shape[0] == n_pairs  # type: ignore[union-attr]
-    return _by_step("transition", transition, are_sparse_kernels or _depth(transition) > 3, steps)
+    return _by_step("transition", transition, are_sparse_kernels or _depth(transition) > 3, dates)
 
 
 def _depth(table: Any) -> int:
@@ -28,17 +29,18 @@ def _depth(table: Any) -> int:
     return 0 if callable(table) else int(np.ndim(table))
 
 
-def _by_step(name: str, given: Any, has_step_axis: bool, steps: int) -> list[Any]:
-    """The user's cost or transition as a list with an entry for each step.
+def _by_step(name: str, given: Any, has_step_axis: bool, dates: Sequence[Date]) -> list[Any]:
+    """The user's cost or transition as a list with an entry for each date.
 
-    A function has its argument t fixed to each step in turn. A table is split along its first axis
-    if ``has_step_axis``, and is otherwise repeated.
+    A function has its last arguments fixed to each date in turn. A table is split along its first
+    axis if ``has_step_axis``, and is otherwise repeated.
     """
     if callable(given):
-        at_step_0 = with_step_argument(name, given, "mu")
-        return [at_step(at_step_0, step) for step in range(steps)]
+        at_first = with_step_argument(name, given, dates[0], "mu")
+        return [at_step(at_first, date) for date in dates]
     if not has_step_axis:
-        return [given] * steps
+        return [given] * len(dates)
+    steps = dates[-1][0] + 1
     if len(given) != steps:
         raise ValueError(f"{name} has tables for {len(given)} steps, and the horizon is {steps}.")
     labels = next(iter(axis_labels(given)), None)
@@ -47,4 +49,5 @@ def _by_step(name: str, given: Any, has_step_axis: bool, steps: int) -> list[Any
             f"The first axis of {name} is for the steps, and its labels do not rise. Sort it, or "
             f"pass list({name}) if the order is right."
         )
-    return [given[step] for step in range(steps)]
+    tables = [given[step] for step in range(steps)]
+    return [tables[date[0]] for date in dates]

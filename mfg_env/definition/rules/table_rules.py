@@ -15,6 +15,7 @@ from scipy import sparse
 from mfg_env.basics.checks import SUM_EXACT, Array, Matrix, dense
 from mfg_env.definition.rules.base import FrozenRules, Move, Rules
 from mfg_env.definition.rules.callbacks import (
+    Date,
     argument_name,
     check_repeatable,
     check_signature,
@@ -23,7 +24,7 @@ from mfg_env.definition.rules.callbacks import (
 )
 from mfg_env.definition.rules.couplings import Coupling
 from mfg_env.definition.rules.tables import check_costs, cost_table, kernel_matrix, row_sum_error
-from mfg_env.definition.rules.terminal_costs import check_terminal_reading
+from mfg_env.definition.rules.terminal_costs import check_terminal_reading, with_last_shock
 from mfg_env.definition.rules.viability import ConstrainedCost
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
 from mfg_env.definition.spaces.actions import FiniteActions
@@ -86,15 +87,17 @@ class TableRules(Rules):
         #: The sampler of the kernel, if that was given as a table and so ignores μ.
         self.fixed_sampler = None if callable(transition) else RowSampler(self._transition[0])
 
-    def by_step(self, costs: Sequence[Any], kernels: Sequence[Any]) -> list[Rules]:
-        """The checked rules of each step of a horizon, given the cost and the kernel of each step.
+    def by_step(
+        self, dates: Sequence[Date], costs: Sequence[Any], kernels: Sequence[Any]
+    ) -> list[Rules]:
+        """The checked rules of each date of a horizon, given the cost and the kernel of each.
 
         ``self`` must have been built from ``costs[0]`` and ``kernels[0]``.
         """
         rules_by_step = []
-        for step, (cost, kernel) in enumerate(zip(costs, kernels, strict=True)):
-            rules = self.with_coupling(self.coupling.at_step(step))
-            with naming_the_step(step):
+        for date, cost, kernel in zip(dates, costs, kernels, strict=True):
+            rules = self.with_coupling(self.coupling.at_step(date))
+            with naming_the_step(date):
                 if cost is not costs[0]:
                     rules._set_cost(cost)
                 if kernel is not kernels[0]:
@@ -107,10 +110,10 @@ class TableRules(Rules):
             rules.forbids = forbids
         return [*rules_by_step]
 
-    def terminal_rules(self, terminal_cost: Any, step: int) -> Rules:
+    def terminal_rules(self, terminal_cost: Any, date: Date) -> Rules:
         n = self.states.size
         n_actions = self.actions.size
-        rules = self.with_coupling(self._coupling_at_the_end(terminal_cost, step))
+        rules = self.with_coupling(self._coupling_at_the_end(terminal_cost, date))
         stay_in_place = sparse.eye_array(n, format="csr")[np.arange(n).repeat(n_actions)]
         rules._set_transition(stay_in_place)
 
@@ -122,11 +125,11 @@ class TableRules(Rules):
             return column[:, None].repeat(n_actions, axis=1)
 
         if callable(terminal_cost):
-            check_signature("terminal_cost", terminal_cost, "mu")
+            terminal_cost = with_last_shock(terminal_cost, date, "mu")
             rules._cost = lambda mu: table_of(self.note_precision("cost", terminal_cost(mu)))
         else:
             rules._cost = table_of(np.zeros(n) if terminal_cost is None else terminal_cost)
-        with naming_the_step(step):
+        with naming_the_step(date):
             rules = rules._without_doomed_states(None)
             rules.tables(self._uniform)
         rules.sees_population = False

@@ -1,4 +1,4 @@
-"""A check that a terminal cost does not mistake the law of states for k averages or prices.
+"""Checks of a terminal cost, above all that it does not mistake the law of states for an aggregate.
 
 Nobody acts or trades at T. So where the running cost gets averages of actions or prices, the
 terminal cost gets the law of states instead. For its argument ``m``, ``m[0]`` is then the weight of
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mfg_env.basics.warning import warn_user
-from mfg_env.definition.rules.callbacks import UNUSABLE, does_without
+from mfg_env.definition.rules.callbacks import UNUSABLE, AtStep, Date, check_signature, does_without
 from mfg_env.definition.rules.couplings import Coupling
 from mfg_env.definition.spaces.measures import Measure, PointCloud, recast
 
@@ -26,6 +26,13 @@ class _WithoutEntries(PointCloud):
         if isinstance(index, int | np.integer | slice):
             raise TypeError("This law cannot be indexed by position.")
         return super().__getitem__(index)
+
+
+def with_last_shock(terminal_cost: Callable[..., Any], date: Date, *arguments: str) -> Any:
+    """Check a terminal cost's ``arguments``, and fix the shock that follows under common noise."""
+    shock = date[1:]
+    check_signature("terminal_cost", terminal_cost, *arguments, *["z"] * len(shock))
+    return AtStep(terminal_cost, shock) if shock else terminal_cost
 
 
 def check_terminal_reading(

@@ -1,10 +1,12 @@
 """``Flow``: the law of states at each step of a game with a horizon."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mfg_env.basics.checks import Array, is_solution, real_array
+from mfg_env.basics.trees import Tree
 from mfg_env.definition.spaces.measures import Measure, reweighted, with_aggregate
 from mfg_env.definition.spaces.states import States
 
@@ -13,6 +15,7 @@ class Flow(Measure):
     """The laws μ_0, …, μ_T of the state, all on the same n points.
 
     ``weights`` is (T + 1, n). The mean, the variance and the density have one row for each step.
+    Under common noise there is a row for each history of shocks, in the order of ``tree``.
     """
 
     #: The aggregate, such as averages or prices, that the game's callbacks get at each step before
@@ -27,7 +30,10 @@ class Flow(Measure):
         weights: Array,
         aggregate: Array | None = None,
         steady_state: Measure | None = None,
+        *,
+        tree: Tree | None = None,
     ) -> None:
+        self.tree = tree or Tree.chain(len(weights) - 1)
         self.steady_state = steady_state
         self._first = first
         self.points = first.points
@@ -42,6 +48,11 @@ class Flow(Measure):
         aggregate = np.array(self.aggregate[step]) if has_aggregate else None  # type: ignore[index]
         return with_aggregate(reweighted(self._first, self.weights[step]), aggregate)
 
+    def along(self, path: Sequence[int]) -> "Flow":
+        """The flow on a path of stages from a root to a leaf."""
+        aggregate = None if self.aggregate is None else self.aggregate[list(path[:-1])]
+        return Flow(self.at(path[0]), self.weights[list(path)], aggregate)
+
     def var(self) -> Array:
         return np.array([self.at(step).var() for step in range(len(self))])
 
@@ -55,9 +66,11 @@ class Flow(Measure):
             return self.weights[index]
         laws = [self.at(step)[index] for step in range(len(self))]
         rest = None if self.steady_state is None else self.steady_state[index]
-        return Flow(laws[0], np.array([law.weights for law in laws]), None, rest)
+        return Flow(laws[0], np.array([law.weights for law in laws]), None, rest, tree=self.tree)
 
     def __repr__(self) -> str:
+        if self.tree.n_shocks:
+            return f"Flow({self.tree.depth} steps, with a row for each of {len(self)} histories)"
         return f"Flow({len(self) - 1} steps, from {self.at(0)} to {self.at(-1)})"
 
 
@@ -65,25 +78,29 @@ class ChosenFlow(Flow):
     """A flow whose aggregates a user gave, so that they need not agree with its laws."""
 
 
-def flow_of(states: States, value: Any, steps: int, name: str = "mean_field") -> Flow:
-    """Check a user's flow for a horizon of ``steps``, and return it as a ``Flow`` on ``states``.
+def flow_of(states: States, value: Any, tree: Tree, name: str = "mean_field") -> Flow:
+    """Check a user's flow for the stages of a tree, and return it as a ``Flow`` on ``states``.
 
-    ``value`` is the ``mean_field`` of a solution or, on Discrete states, an array (steps + 1, S).
+    ``value`` is the ``mean_field`` of a solution or, on Discrete states, an array (stages, S).
     """
     if is_solution(value):
         raise TypeError(f"{name} must be a flow, got a whole solution. Pass solution.mean_field.")
-    if isinstance(value, Flow) and len(value) == steps + 1:
+    if isinstance(value, Flow) and len(value) == len(tree):
+        if not value.tree.equals(tree):
+            raise ValueError(f"{name} is a flow over other histories of shocks than this game has.")
         if np.array_equal(states.measure(value.at(0), name).points, value.points):
             return value
-        laws = [states.measure(value.at(step), name) for step in range(steps + 1)]
-        return type(value)(laws[0], np.array([law.weights for law in laws]), value.aggregate)
+        laws = [states.measure(value.at(stage), name) for stage in range(len(tree))]
+        weights = np.array([law.weights for law in laws])
+        return type(value)(laws[0], weights, value.aggregate, tree=tree)
     rows = real_array(name, value.weights if isinstance(value, Measure) else value)
     is_discrete = states.kind == "Discrete"
-    if not is_discrete or rows.shape != (steps + 1, states.size):
-        alternative = f", or an array ({steps + 1}, {states.size})" if is_discrete else ""
+    if not is_discrete or rows.shape != (len(tree), states.size):
+        alternative = f", or an array ({len(tree)}, {states.size})" if is_discrete else ""
+        stages = f"its {len(tree)} histories" if tree.n_shocks else f"the steps 0 to {tree.depth}"
         raise ValueError(
-            f"With a horizon of {steps}, {name} is a law for each of the steps 0 to {steps}: the "
+            f"With a horizon of {tree.depth}, {name} is a law for each of {stages}: the "
             f"mean_field of a solution{alternative}. Got shape {rows.shape}."
         )
-    laws = [states.measure(row, f"{name}[{step}]") for step, row in enumerate(rows)]
-    return Flow(laws[0], np.array([law.weights for law in laws]))
+    laws = [states.measure(row, f"{name}[{stage}]") for stage, row in enumerate(rows)]
+    return Flow(laws[0], np.array([law.weights for law in laws]), tree=tree)

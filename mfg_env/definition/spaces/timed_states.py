@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete
 
 from mfg_env.basics.checks import Array
+from mfg_env.basics.trees import Tree
 from mfg_env.definition.spaces.grids import Grid, GridSize
 from mfg_env.definition.spaces.measures import Measure
 from mfg_env.definition.spaces.named_states import NamedStates
@@ -21,16 +22,25 @@ class TimedStates(NamedStates):
     share it.
     """
 
-    def __init__(self, own: States, steps: int) -> None:
+    def __init__(self, own: States, tree: Tree, clock: dict[str, int] | None = None) -> None:
+        """``clock`` has the number of values of each leading part; by default of "time" alone."""
+        clock = clock or {"time": len(tree)}
         parts: list[tuple[str, Any]] = [("state", own.space)]
         if own.has_parts:
             parts = list(own.space.items())
-        if "time" in dict(parts):
-            raise ValueError("With a horizon, players observe a part 'time'. Rename yours.")
-        periodic = (False, *own.layout.periodic) if own.layout else None
-        super().__init__(Dict([("time", Discrete(steps + 1)), *parts]), periodic)
+        for name in clock.keys() & dict(parts).keys():
+            raise ValueError(f"With a horizon, players observe a part {name!r}. Rename yours.")
+        periodic = (*[False] * len(clock), *own.layout.periodic) if own.layout else None
+        leading = [(name, Discrete(count)) for name, count in clock.items()]
+        super().__init__(Dict([*leading, *parts]), periodic)
         self.game_states = own
-        self.steps = steps
+        self.tree = tree
+        self.steps = tree.depth
+
+    @property
+    def shown(self) -> "TimedStates":
+        """The states that environments show, which are these unless there is common noise."""
+        return self
 
     def with_stage(self, states: Array, step: Array | int) -> Array:
         """Prepend the time to n of the game's states. ``step`` is one number, or one for each."""
@@ -44,7 +54,7 @@ class TimedStates(NamedStates):
     def layers(self, nodes: Nodes) -> Grid:
         """The grid on timed states that repeats the game's ``nodes`` at each step from 0 to T."""
         ticks = nodes.ticks if isinstance(nodes, Grid) else (len(nodes),)
-        return Grid(self.layout, (self.steps + 1, *ticks))
+        return Grid(self.layout, (len(self.tree), *ticks))
 
     def layer(self, nodes: Nodes) -> Nodes:
         """The game's nodes at one step of a grid on timed states, as the inverse of ``layers``."""
@@ -64,7 +74,7 @@ class TimedStates(NamedStates):
 
     def shaped(self, table: Array) -> Array:
         """Reshape a table with a row for each timed node to (T, S, …), leaving out the step T."""
-        return table.reshape(self.steps + 1, -1, *table.shape[1:])[:-1]
+        return table.reshape(len(self.tree), -1, *table.shape[1:])[: self.tree.n_inner]
 
     def summary(self, law: Measure) -> Array:
         return self.game_states.summary(law)
@@ -76,3 +86,44 @@ class TimedStates(NamedStates):
     @property
     def summary_space(self) -> Box:
         return self.game_states.summary_space
+
+
+class HistoryStates(TimedStates):
+    """The states of policies under common noise, whose part "time" numbers the histories."""
+
+    def __init__(self, own: States, tree: Tree) -> None:
+        super().__init__(own, tree)
+        self._shown = ShockStates(own, tree)
+
+    @property
+    def shown(self) -> "ShockStates":
+        return self._shown
+
+
+class ShockStates(TimedStates):
+    """What a player observes under common noise: the parts "time" and "shock", and its state."""
+
+    def __init__(self, own: States, tree: Tree) -> None:
+        super().__init__(own, tree, {"time": tree.depth + 1, "shock": tree.n_shocks})
+        dates = tree.times * tree.n_shocks + tree.shocks
+        shape = tree.depth + 1, tree.n_shocks
+        #: How many histories end in each step and shock, (T + 1, Z).
+        self.histories = np.bincount(dates, minlength=shape[0] * shape[1]).reshape(shape)
+        # A shock that cannot be seen at some step gets the first stage of that step.
+        self._stages = np.searchsorted(tree.times, np.indices(shape)[0])
+        self._stages.put(dates, np.arange(len(tree)))
+
+    def with_stage(self, states: Array, step: Array | int) -> Array:
+        stages = np.broadcast_to(step, len(states))
+        rows = np.column_stack([self.tree.times[stages], self.tree.shocks[stages], states])
+        return rows.astype(float)
+
+    def split_stage(self, rows: Array) -> tuple[Array, Array]:
+        """Split observed states into the game's states, and a history that ends as was observed."""
+        states, shocks = super().split_stage(rows[:, 1:])
+        return states, self._stages[rows[:, 0].astype(np.intp), shocks]
+
+
+def timed_states_of(own: States, tree: Tree) -> TimedStates:
+    """The states on which a policy acts in a game with these stages."""
+    return HistoryStates(own, tree) if tree.n_shocks else TimedStates(own, tree)

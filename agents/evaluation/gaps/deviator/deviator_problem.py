@@ -51,14 +51,25 @@ class DeviatorProblem:
     @cached_property
     def stages(self) -> "list[DeviatorProblem]":
         """For each stage, the stationary problem that has its rules and its strategies."""
-        return [self._at_stage(stage) for stage in range(len(self.graph))]
+        return [self._at_stage(stage, rules) for stage, (rules, _) in enumerate(self.graph.stages)]
 
-    def _at_stage(self, stage: int) -> "DeviatorProblem":
+    @cached_property
+    def moves(self) -> "dict[int, DeviatorProblem]":
+        """For each stage that follows another, the problem of that other given that it does."""
+        moves = {}
+        for stage, (rules, successors) in enumerate(self.graph.stages):
+            for successor, _ in successors:
+                towards = self.graph.rules_towards(stage, successor)
+                is_sure = towards is rules
+                moves[successor] = self.stages[stage] if is_sure else self._at_stage(stage, towards)
+        return moves
+
+    def _at_stage(self, stage: int, rules: Rules) -> "DeviatorProblem":
         played = {strategy: at_stage(strategy, stage) for strategy in self.everyone.strategies}
         groups = tuple(Group(played[strategy], size) for strategy, size in self.everyone.groups)
         return replace(
             self,
-            game=with_rules(self.game, self.graph.rules_at(stage)),
+            game=with_rules(self.game, rules),
             everyone=Profile(groups, self.everyone.places),
             strategy=played[self.strategy],
             deviation=self.deviation and at_stage(self.deviation, stage),

@@ -90,6 +90,6 @@ class Window(PathWeights):
 def total_cost_weights(problem: DeviatorProblem) -> PathWeights | None:
     """The weights of a discounted or finite-horizon cost; None under the long-run average cost."""
     discount = problem.game.discount
-    if not problem.graph.is_cyclic:
-        return FixedLength(discount, len(problem.graph))
+    if problem.game.horizon is not None:
+        return FixedLength(discount, problem.game.horizon + 1)
     return RandomLength(discount) if discount < 1 else None

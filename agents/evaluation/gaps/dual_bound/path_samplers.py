@@ -14,6 +14,7 @@ import math
 from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import cached_property
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +85,8 @@ class PathSampler:
         """The steps of independent paths, on which the groups of the others start from ``laws``."""
         lengths = self.weights.lengths(runs, rng)
         counts = first_counts(self.problem.other_sizes, laws, runs, rng)
-        return walk(self.models, self.graph.path(lengths[0]), counts, lengths, rng)
+        stages = [*islice(cycle(self.graph.episode(rng)), lengths[0])]
+        return walk(self.models, stages, counts, lengths, rng)
 
     def draw(self, runs: int, rng: np.random.Generator) -> Paths:
         """Draw ``runs`` independent paths. Raises ``NoBound`` if they cannot give a valid bound."""

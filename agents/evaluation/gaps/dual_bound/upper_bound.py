@@ -129,6 +129,8 @@ class UpperBound:
         precision: float | None,
         rng: np.random.Generator,
     ) -> None:
+        if problem.graph.has_common_noise:
+            raise NoBound("under common noise, only the exact method gives one")
         models = list(map(_deviator_model_of, problem.stages, fits))
         self._model = models[0]
         self._sampler = path_sampler_of(problem, models, fits[0].mixing_time)

@@ -10,7 +10,6 @@ from agents.evaluation.gaps.exact.count_moves import dense_moves
 from agents.evaluation.gaps.exact.deviator_mdp import FEW_JOINT_STATES, DeviatorMDP
 from agents.evaluation.gaps.exact.joint_solvers import JointSolver
 from agents.numerics.deadline import check_time
-from agents.numerics.staged import expected_next
 from mfg_env.basics.checks import Array, Progress
 
 
@@ -24,25 +23,32 @@ class BackwardInduction(JointSolver):
     def __init__(self, problem: DeviatorProblem, progress: Progress | None) -> None:
         self._successors = problem.graph.successors
         self.stages = []
-        #: For each stage with a successor, the law of the others' next counts.
+        #: For each stage that follows another, the MDP of that other given that this one follows.
+        self.arrivals: dict[int, DeviatorMDP] = {}
+        #: The law of the others' next counts in each of those MDPs.
         self._moves = {}
         for index, stage in enumerate(problem.stages):
-            mdp = DeviatorMDP(stage, None)
-            self.stages.append(mdp)
-            if self._successors[index]:
+            self.stages.append(DeviatorMDP(stage, None))
+            for successor, _ in self._successors[index]:
+                move = problem.moves[successor]
+                mdp = self.stages[index] if move is stage else DeviatorMDP(move, None)
                 is_small = len(mdp.joint) <= FEW_JOINT_STATES
                 moves = dense_moves(mdp.joint, mdp.chains) if is_small else mdp.others_moves(None)
-                self._moves[index] = moves
+                self.arrivals[successor] = mdp
+                self._moves[successor] = moves
             if progress:
                 progress(index + 1, len(problem.stages))
 
-        self._start = self.stages[0].start
-        values = np.zeros((len(self.stages), len(self._start)))
+        #: The probability that play begins in each joint state of each stage.
+        self._start = np.zeros((len(self.stages), len(self.stages[0].start)))
+        for root, chance in problem.graph.roots:
+            self._start[root] = chance * self.stages[root].start
+        values = np.zeros(self._start.shape)
         q = np.array([stage.cost for stage in self.stages])
         for index in reversed(range(len(self.stages))):
             q[index] += self.ahead(index, values)
             values[index] = q[index].min(axis=1)
-        self.least_cost = float(self._start @ values[0])
+        self.least_cost = float(np.vdot(self._start, values))
         self.q = np.concatenate(q - values[:, :, None])
         self.actions = self.q.argmin(axis=1)
 
@@ -52,25 +58,23 @@ class BackwardInduction(JointSolver):
         ``values`` has a row (M,) for each stage. The result is 0 at a stage without a successor.
         """
         check_time()
-        mdp = self.stages[stage]
-        if not self._successors[stage]:
-            return np.zeros(mdp.cost.shape)
-        next_values = expected_next(self._successors[stage], values)
-        by_own_state = next_values.reshape(mdp.own_kernel.shape[2], -1)
-        means = self._moves[stage].expect(by_own_state.T)
-        return np.asarray(mdp.discount * np.einsum("may,my->ma", mdp.own_kernel, means))
+        ahead = np.zeros(self.stages[stage].cost.shape)
+        for successor, chance in self._successors[stage]:
+            mdp = self.arrivals[successor]
+            by_own_state = values[successor].reshape(mdp.own_kernel.shape[2], -1)
+            means = self._moves[successor].expect(by_own_state.T)
+            ahead += chance * mdp.discount * np.einsum("may,my->ma", mdp.own_kernel, means)
+        return ahead
 
     def visits(self, table: Array) -> Array:
         """The discounted probability of each joint state at each stage under a policy."""
-        visits = np.zeros((len(self.stages), len(self._start)))
-        visits[0] = self._start
-        tables = np.split(table, len(self.stages))
-        for stage, moves in self._moves.items():
-            mdp = self.stages[stage]
-            # The deviator moves first, to each own next state, and then the others' counts do.
-            flows = visits[stage, :, None] * mdp.own_chain(tables[stage])
-            moved = moves.push(flows).T.ravel()
+        visits = self._start.copy()
+        for stage, stage_table in enumerate(np.split(table, len(self.stages))):
             for successor, chance in self._successors[stage]:
+                mdp = self.arrivals[successor]
+                # The deviator moves first, to each own next state, and then the others' counts do.
+                flows = visits[stage, :, None] * mdp.own_chain(stage_table)
+                moved = self._moves[successor].push(flows).T.ravel()
                 visits[successor] += mdp.discount * chance * moved
         return visits.ravel()
 

@@ -146,7 +146,9 @@ class BackwardSweeps(OwnStateSearch):
 
     def __init__(self, solver: BackwardInduction) -> None:
         super().__init__(solver)
-        self.is_exhaustive = all(map(self._is_independent, solver.stages))
+        self.is_exhaustive = all(
+            map(self._is_independent, {*solver.stages, *solver.arrivals.values()})
+        )
 
     def _by_own_state(self, table: Array) -> Array:
         """Reshape one stage's array (M, …) to (S, C, …): by own state and by the others' counts."""

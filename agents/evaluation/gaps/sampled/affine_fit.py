@@ -25,7 +25,7 @@ from agents.evaluation.gaps.sampled.own_effect import with_own_effect
 from agents.models import build_model
 from agents.models.base import Model, pure_choice
 from agents.models.controlled import ControlledModel
-from agents.numerics.staged import expected_next
+from agents.numerics.staged import of_successors
 from mfg_env.basics.checks import Array
 from mfg_env.definition.rules.callback_rules import CallbackRules
 from mfg_env.definition.rules.couplings import ByPairAverages
@@ -132,9 +132,11 @@ class _OwnWeight:
     def cost(self, values: Array, discount: float) -> Array:
         """The correction own(x, a) to Q, (S, A), for the coefficients ``values`` (S, 1 + k) of V.
 
-        The change of the others' next z is priced by the slopes of V.
+        The change of the others' next z is priced by the slopes of V, or by their mean if there
+        are several successors.
         """
-        pushed = (values[:, 1:] * self.push).sum(axis=1, keepdims=True)
+        slopes = values[:, 1:].reshape(len(values) // len(self.push), *self.push.shape).mean(axis=0)
+        pushed = (slopes * self.push).sum(axis=1, keepdims=True)
         return np.asarray(self.q + discount * pushed)
 
 
@@ -164,7 +166,7 @@ def own_weight(
 
     def next_features(mu: Array) -> Array:
         chain = model.mdp(mu, others_choice.action_set).chain(others_choice.weights)
-        return features(chain.step(mean))
+        return features(chain.step(mean).reshape(-1, n).sum(axis=0))
 
     moves_others = not model.constant_kernel and n <= _MAX_PUSHED_STATES
     next_at_mean = next_features(mean) if moves_others else 0
@@ -257,6 +259,8 @@ class FittedValueIteration:
                 best_at_mean = table[0].argmin(axis=1)
                 values = table[:, states, best_at_mean].T
                 new_next_values = self.ahead(values)
+            if rounds == 1:
+                break
             next_values = laziness * next_values + (1 - laziness) * new_next_values
             if round_index == 0:
                 first_round = table.transpose(1, 0, 2).copy(), values
@@ -337,7 +341,7 @@ def affine_fits(problem: DeviatorProblem, rng: np.random.Generator) -> list[Fit]
     values = np.zeros((len(models), models[0].n_states, 1 + fluctuations[0].projection.shape[1]))
     fits = []
     for stage, successors in reversed(list(enumerate(problem.graph.successors))):
-        next_values = expected_next(successors, values)
+        next_values = of_successors(successors, values)
         fit = _by_one_backup(problem.stages[stage], models[stage], fluctuations[stage], next_values)
         fits.append(fit)
         values[stage] = fit.values

@@ -7,6 +7,7 @@ to them by least squares, as in Krusell and Smith (1998).
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from mfg_env.basics.checks import Array
 from mfg_env.definition.spaces.measures import Measure
 from mfg_env.players.counts import first_counts, next_counts
 from mfg_env.players.simulation import play
+from mfg_env.policies.staging import by_stage
 
 #: The length of a run under the average cost.
 _AVERAGE_STEPS = 120
@@ -40,6 +42,9 @@ _FEW_PLAYERS = 2000
 _RUNS_OF_COUNTS = 200
 #: With a horizon, how many runs are recorded if players are simulated one by one.
 _RUNS_OF_PLAYERS = 60
+#: Under common noise the scenarios share about twice that many runs, and each gets at least this
+#: many.
+_RUNS_A_SCENARIO = 12
 #: A summary of up to this many numbers keeps all its principal components.
 _SHORT_SUMMARY = 128
 #: A longer summary keeps this many.
@@ -90,15 +95,15 @@ class Fluctuations:
 
 
 def _by_counts(
-    problem: DeviatorProblem, steps: int, runs: int, rng: np.random.Generator
+    problem: DeviatorProblem, path: list[int], runs: int, rng: np.random.Generator
 ) -> list[list[Measure]]:
     """Simulate counts by state, in a time that does not grow with N. Returns e_t[time][run]."""
     nodes = problem.rules.states.nodes(None, 0)
     counts = first_counts(np.array(problem.everyone.sizes), np.array(problem.starts), runs, rng)
     shares = [counts.sum(axis=1) / problem.n_players]
-    for stage_index in problem.graph.path(steps):
+    for following in path[1:]:
         check_time()
-        stage = problem.stages[stage_index]
+        stage = problem.moves[following]
         # Only the groups' transition matrices are needed, so any occupied own state will do.
         fullest_states = shares[-1].argmax(axis=1)
         options = stage.strategy.choice(fullest_states, shares[-1]).action_set
@@ -109,31 +114,39 @@ def _by_counts(
 
 
 def _by_players(
-    problem: DeviatorProblem, steps: int, runs: int, rng: np.random.Generator
+    problem: DeviatorProblem, path: list[int], runs: int, rng: np.random.Generator
 ) -> list[list[Measure]]:
     """Simulate the players one by one. Returns e_t[time][run]."""
-    game = problem.game
+    steps = len(path) - 1
     run = play(
-        game,
+        problem.game,
         problem.everyone,
         problem.population,
         steps,
         runs,
         rng,
         progress=lambda *_: check_time(),
+        path=path,
     )
     return [[run.measure(time, index) for index in range(runs)] for time in range(steps + 1)]
 
 
-def _recorded(
-    problem: DeviatorProblem, model: Model, rng: np.random.Generator
-) -> list[list[Measure]]:
-    """Simulate runs of a length that suits the criterion. Returns e_t[time][run] after burn-in."""
+class _Record(NamedTuple):
+    """The e_t[time][run] of some runs, which all went through the ``stages``."""
+
+    stages: list[int]
+    laws: list[list[Measure]]
+
+
+def _recorded(problem: DeviatorProblem, model: Model, rng: np.random.Generator) -> list[_Record]:
+    """Simulate runs of a length that suits the criterion, in each scenario, after any burn-in."""
     simulate = _by_counts if problem.countable else _by_players
     stream = np.random.default_rng(int(rng.integers(2**62)))
     if problem.graph.horizon is not None:
+        paths = [path for path, _ in problem.graph.scenarios]
         runs = _RUNS_OF_COUNTS if problem.countable else _RUNS_OF_PLAYERS
-        return simulate(problem, problem.graph.horizon, runs, stream)
+        runs = max(2 * runs // (1 + len(paths)), _RUNS_A_SCENARIO)
+        return [_Record(path, simulate(problem, path, runs, stream)) for path in paths]
     if model.discount < 1:
         steps = int(np.clip(_HORIZONS * model.criterion.total_weight, _SHORTEST, _LONGEST))
         burn_in = 0
@@ -144,7 +157,8 @@ def _recorded(
     if model.n_states <= _SHORT_SUMMARY and model.nodes.shape is None:
         n_records = _RECORDS_OF_COUNTS
     runs = max(n_records // steps, 2)
-    return simulate(problem, steps, runs, stream)[burn_in:]
+    path = [0] * (steps + 1)
+    return [_Record(path[burn_in:], simulate(problem, path, runs, stream)[burn_in:])]
 
 
 def _whitening(deviations: Array) -> Array:
@@ -173,31 +187,35 @@ def observe(problem: DeviatorProblem, model: Model, rng: np.random.Generator) ->
 
     All stages share one projection, so their features z have the same meaning.
     """
-    records = _recorded(problem, model, rng)
-    stage_at = np.array(problem.graph.path(len(records)))
-    summaries = np.array([[model.rules.states.summary(law) for law in laws] for laws in records])
-    centres = np.array(
-        [summaries[stage_at == stage].mean(axis=(0, 1)) for stage in range(len(problem.graph))]
-    )
-    deviations = (summaries - centres[stage_at, None]) * problem.others_share
-    projection = _whitening(np.concatenate(deviations))
+    measures: list[Measure] = []
+    stages: list[int] = []
+    following: list[int] = []  # For each e_t, the index of the next one in its run, or its own.
+    for record in _recorded(problem, model, rng):
+        for time, (stage, laws) in enumerate(zip(*record, strict=True), 1):
+            first = len(measures) + len(laws) * (time < len(record.stages))
+            following += range(first, first + len(laws))
+            stages += [stage] * len(laws)
+            measures += laws
+    rows_of_stages = by_stage(np.array(stages), lambda rows, _: rows)[0]
+    summaries = np.array([model.rules.states.summary(law) for law in measures])
+    centres = np.array([summaries[rows].mean(axis=0) for rows in rows_of_stages])
+    deviations = (summaries - centres[stages]) * problem.others_share
+    projection = _whitening(deviations)
     z = deviations @ projection
+    next_rows = np.array(following)
 
-    by_stage = []
-    last_time = len(records) - 1
-    for stage, centre in enumerate(centres):
-        times = np.flatnonzero(stage_at == stage)
-        # The regression pairs each time at which this stage is left with the time after it.
-        # Nothing follows a terminal stage, so its features are taken to stay where they are.
-        left_at = times if problem.graph.is_terminal(stage) else times[times < last_time]
-        reached_at = np.minimum(left_at + 1, last_time)
-        autoregression = _autoregression(np.concatenate(z[left_at]), np.concatenate(z[reached_at]))
-        measures = [law for time in times for law in records[time]]
-        features = centre, projection, np.concatenate(z[times])
-        by_stage.append(
-            _stage_fluctuations(problem, model, measures, features, autoregression, rng)
+    fluctuations = []
+    for stage, rows in enumerate(rows_of_stages):
+        # The regression pairs each e_t at this stage with the one after it. Nothing follows a
+        # terminal stage, so its features are taken to stay where they are.
+        left = rows if problem.graph.is_terminal(stage) else rows[next_rows[rows] != rows]
+        autoregression = _autoregression(z[left], z[next_rows[left]])
+        features = centres[stage], projection, z[rows]
+        laws = [measures[row] for row in rows]
+        fluctuations.append(
+            _stage_fluctuations(problem, model, laws, features, autoregression, rng)
         )
-    return by_stage
+    return fluctuations
 
 
 def _stage_fluctuations(

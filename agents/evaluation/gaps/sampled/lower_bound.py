@@ -28,6 +28,10 @@ _USUAL_RUNS = 4096
 _MAX_RUNS = 1_000_000
 #: The pilot's variance is itself an estimate, so a tenth more runs are made than it asks for.
 _MARGIN = 1.1
+#: With more scenarios of common noise than this, few runs share one and can be played together.
+_FEW_SCENARIOS = 64
+#: A run that is played alone takes about this many times as long as one in a batch.
+_ALONE_FACTOR = 20
 #: The most runs in a batch.
 _BATCH_RUNS = 1024
 #: The most numbers that one step of all the runs of a batch may handle.
@@ -79,6 +83,8 @@ def sampled_lower_bound(
     affordable_runs = max(
         int(paired_runs.affordable_steps(problem) / estimator.length), _FEWEST_RUNS
     )
+    if len(problem.graph.scenarios) > _FEW_SCENARIOS:
+        affordable_runs = max(affordable_runs // _ALONE_FACTOR, _FEWEST_RUNS)
     limit = _MAX_RUNS if precision else min(affordable_runs, _USUAL_RUNS)
     pilot = min(affordable_runs, _PILOT_RUNS)
     wanted = pilot
@@ -86,10 +92,11 @@ def sampled_lower_bound(
     last_runs = deque[PairedRuns](maxlen=1)
 
     def play(size: int, rng: np.random.Generator) -> Sample:
-        runs = paired_runs(problem, fits, deviation, size, rng)
-        sample = estimator.sample(runs)
-        last_runs.append(runs)
-        return sample
+        samples = []
+        for episode, count in problem.graph.episodes(size, rng):
+            last_runs.append(paired_runs(problem, fits, deviation, episode, count, rng))
+            samples.append(estimator.sample(last_runs[0]))
+        return _concatenated(samples)
 
     batches = Batches(play, rng, fewest=_FEWEST_RUNS, largest=batch_size)
     while batches.add_towards(wanted):

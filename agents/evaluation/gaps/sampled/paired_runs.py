@@ -14,6 +14,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,7 @@ class PairedRuns(ABC):
 
     ``own`` holds the deviator's states and ``others`` those of the other players. Both have a first
     axis for the two worlds, and a second for the runs. ``fits`` has each stage's value function.
+    All runs go through the stages of one ``episode``, of which no player knows the later ones.
     """
 
     #: The fixed work of calling the game in one step of one run, in numbers handled.
@@ -72,13 +74,16 @@ class PairedRuns(ABC):
         problem: DeviatorProblem,
         fits: Sequence[Fit],
         deviation: Strategy,
+        episode: list[int],
         runs: int,
         rng: np.random.Generator,
     ) -> None:
         self.problem = problem
         self.rng = rng
         #: The number of the stage that the runs have reached.
-        self.stage = 0
+        self.stage = episode[0]
+        #: The stage after each one. The number of the stages stands for the time after the last.
+        self._following = dict(pairwise([*episode, 0 if problem.graph.is_cyclic else len(fits)]))
         zero_fit = replace(fits[-1], values=0 * fits[-1].values, penalty=None)
         #: The fit of each stage, and last a value of 0 for the time after a terminal stage.
         self._fits = [*fits, zero_fit]
@@ -92,9 +97,14 @@ class PairedRuns(ABC):
         self.others = np.array([self._draw_others(runs)] * 2)
 
     @property
+    def present(self) -> DeviatorProblem:
+        """The problem of the stage that the runs have reached, given the one that will follow."""
+        return self.problem.moves.get(self._following[self.stage], self.problem.stages[self.stage])
+
+    @property
     def rules(self) -> Rules:
-        """The rules of the stage that the runs have reached."""
-        return self.problem.graph.rules_at(self.stage)
+        """The rules by which players pay and move now. After the last stage, the first stage's."""
+        return self.present.rules if self.stage in self._following else self.problem.rules
 
     @staticmethod
     @abstractmethod
@@ -125,8 +135,7 @@ class PairedRuns(ABC):
 
     def step(self) -> list[Outlook]:
         """Play the present stage and go on to the next. Returns an ``Outlook`` for each world."""
-        graph = self.problem.graph
-        following = len(graph) if graph.is_terminal(self.stage) else graph.next_stage(self.stage)
+        following = self._following[self.stage]
         outlooks = self._move(following)
         self.stage = following
         return outlooks
@@ -176,7 +185,7 @@ class CountRuns(PairedRuns):
         return np.asarray(values[np.arange(len(values)), self.own[world]])
 
     def _move(self, following: int) -> list[Outlook]:
-        reader = self.problem.stages[self.stage].tables
+        reader = self.present.tables
         uniform = self.rng.random(self.own.shape[1:])
         outlooks = []
         chains = []

@@ -82,7 +82,7 @@ def accelerated_rounds(problem: Problem) -> Iterator[Iterate]:
             if check and choices:
                 curvature = regret_of(model, choices, backward, image) / step**2
                 check = _is_likely_to_pass(problem, size, curvature)
-        choices = model.choices(choice)[: model.steps]
+        choices = model.choices(choice)[: model.n_inner]
         del backward, respond  # The check needs their memory.
         yield Iterate(choice, model.law(image), check=check, prices=prices)
         if check:
@@ -105,16 +105,16 @@ def _start(problem: Problem) -> tuple[Array, list[ActionDistribution] | None]:
     model = cast(StagedModel, problem.model)
     rest = model.steady_state
     if rest is not None and not problem.warm:
-        field = np.append(problem.mu, np.tile(rest.field[len(rest.law) :], model.steps))
+        field = np.append(problem.mu, np.tile(rest.field[len(rest.law) :], model.n_inner))
         if rest.choice is None or _is_irregular(rest):
             return field, None
-        return field, [rest.stage.rules.actions.pure(rest.choice.likeliest())] * model.steps
+        return field, [rest.stage.rules.actions.pure(rest.choice.likeliest())] * model.n_inner
     field = model.field(problem.mu, problem.choice)
     if problem.prices is not None:
         field = np.append(field, problem.prices)
     elif model.rules.coupling.shape is not None:
         field = np.append(problem.mu, model.aggregate(field))
-    return field, model.choices(problem.choice)[: model.steps] if problem.choice else None
+    return field, model.choices(problem.choice)[: model.n_inner] if problem.choice else None
 
 
 def _is_irregular(rest: SteadyState) -> bool:
@@ -144,9 +144,9 @@ class _Unknowns:
         #: Entries before this one are masses that nobody sees, or sees through aggregates alone.
         self._first = 0
         if len(field) > model.n_states:
-            at_the_end = model.stages[model.steps :]
+            at_the_end = model.stages[model.n_inner :]
             is_seen = any(stage.rules.sees_population for stage in at_the_end)
-            self._first = model.steps * len(model.stage_nodes) if is_seen else model.n_states
+            self._first = model.n_inner * len(model.stage_nodes) if is_seen else model.n_states
         self._masses = model.n_states - self._first
         self._low, self._high = price_range(model)
         sizes = self._high - self._low
@@ -154,11 +154,11 @@ class _Unknowns:
             sizes = np.abs(field[model.n_states :])
             sizes = np.maximum(sizes, _LEAST_SIZE * widths) if len(widths) else sizes
         #: The scale of each aggregate or price.
-        self._sizes = sizes.reshape(model.steps, -1).max(axis=0)
+        self._sizes = sizes.reshape(model.n_inner, -1).max(axis=0)
         self._sizes[self._sizes == 0] = 1
         masses = np.full(self._masses, 1 / len(model.stages))
         #: The scale of each unknown.
-        self._units = np.append(masses, np.tile(self._sizes, model.steps))
+        self._units = np.append(masses, np.tile(self._sizes, model.n_inner))
         rest = model.steady_state
         has_box_policy = rest and rest.choice and rest.choice.action_set is not None
         self.has_jacobian = bool(has_box_policy) and 0 < len(field) - self._first <= _MOST_UNKNOWNS
@@ -183,10 +183,10 @@ class _Unknowns:
         """The inverse of the derivative of field − image in the unknowns, both in their units."""
         model = self._model
         assert model.steady_state is not None
-        slopes = SequenceSpace(model.steady_state).jacobian(model.steps, self._sizes)
+        slopes = SequenceSpace(model.steady_state).jacobian(model.n_inner, self._sizes)
         identity = np.eye(len(slopes))
         if len(self._low):
-            usual = np.concatenate([stage.usual_excess for stage in model.stages[: model.steps]])
+            usual = np.concatenate([stage.usual_excess for stage in model.deciding_stages])
             image_slopes = _PRICE_STEP * (self._high - self._low) / usual
             slopes = identity + image_slopes[:, None] * slopes
         derivative = (identity - slopes) * self._units / self._units[:, None]
@@ -209,9 +209,10 @@ class _Unknowns:
 def _note_uncleared(problem: Problem, model: StagedModel, prices: Array) -> None:
     """Name the first step at which the excess demand pushes a price out of its range."""
     low, high = price_range(model)
-    pushed = ((prices < low) | (prices > high)).reshape(model.steps, -1).any(axis=1)
+    pushed = ((prices < low) | (prices > high)).reshape(model.n_inner, -1).any(axis=1)
     if pushed.any():
         problem.record.note(
-            f"{NO_PRICE} at step {pushed.argmax()}, up to the end of the range of Prices. Widen "
-            "that, or give a terminal_cost: without one, nobody has a reason to save at the end."
+            f"{NO_PRICE} at step {model.tree.times[pushed.argmax()]}, up to the end of the range "
+            "of Prices. Widen that, or give a terminal_cost: without one, nobody has a reason to "
+            "save at the end."
         )

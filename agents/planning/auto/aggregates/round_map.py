@@ -6,7 +6,7 @@ import numpy as np
 
 from agents.models.staged_model import StagedModel
 from agents.numerics.deadline import check_time
-from agents.numerics.staged import expected_next
+from agents.numerics.staged import of_successors, pass_on
 from mfg_env.basics.checks import Array
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
 
@@ -33,12 +33,12 @@ def backward_pass(
     choices = []
     for number, stage in reversed(list(enumerate(model.stages))):
         check_time()
-        successors = model.graph.stages[number].successors
+        successors = model.tree[number]
         if not successors:
             values[number] = stage.mdp(fields[number]).cost[:, 0]
             continue
         start = None if near is None else near[number]
-        next_values = expected_next(successors, values)
+        next_values = of_successors(successors, values)
         choice, values[number] = stage.backward_step(fields[number], next_values, start, hasty)
         choices.append(choice)
     return BackwardPass(fields, choices[::-1], values)
@@ -52,12 +52,13 @@ def realised_field(model: StagedModel, backward: BackwardPass, moves_as_assumed:
     horizon reaches its end within one round.
     """
     n = len(model.stage_nodes)
-    fields = [model.start] * len(model.stages)
+    laws = model.first_laws(model.start)
+    fields = [*laws]
     for number, choice in enumerate(backward.choices):
         check_time()
         stage = model.stages[number]
         assumed = backward.fields[number]
-        law = fields[number]
+        law = laws[number] / laws[number].sum()
         if stage.rules.coupling.has_prices:
             fields[number] = np.append(law, assumed[n:])
         else:
@@ -67,8 +68,7 @@ def realised_field(model: StagedModel, backward: BackwardPass, moves_as_assumed:
             if len(fields[number]) < len(assumed):
                 fields[number] = np.append(law, stage.aggregate(law))
         moved = stage.moved(assumed if moves_as_assumed else fields[number], law, choice)
-        for successor, _ in model.graph.stages[number].successors:
-            fields[successor] = moved / moved.sum()
+        pass_on(model.tree[number], moved, laws)
     return model.joined(fields)
 
 
@@ -84,7 +84,7 @@ def regret_of(
     regrets = []
     for number in sample:
         mdp = model.stages[number].mdp(backward.fields[number], earlier[number].action_set)
-        q = mdp.q(expected_next(model.graph.stages[number].successors, backward.values))
+        q = mdp.q(of_successors(model.tree[number], backward.values))
         played = q[np.arange(len(q)), earlier[number].weights.argmax(axis=1)]
         regrets.append(laws[number] @ (played - backward.values[number]).clip(0))
     return float(np.mean(regrets) * model.criterion.total_weight)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import cast
 
 from agents.models.staged_model import StagedModel
+from agents.numerics.staged import of_successors
 from agents.planning.core.problem import Problem
 from agents.results.record import Iterate
 from mfg_env.basics.checks import Array
@@ -17,10 +18,12 @@ from mfg_env.definition.spaces.action_distributions import ActionDistribution
 #: If the mean field changes only the costs, plain rounds that have not converged after this many
 #: are taken to cycle.
 _FEW_ROUNDS = 3
-#: They go on all the same while each leaves at most this fraction of the least error so far.
-_QUICK_FALL = 0.25
-#: The limit on plain rounds if the mean field also changes the transitions, as in an epidemic.
+#: The same if the mean field also changes the transitions, as in an epidemic.
 _MANY_ROUNDS = 15
+#: Rounds go on all the same while a third of that many cut the least error to this fraction.
+_QUICK_FALL = 0.25
+#: Even then they end after this many.
+_MOST_ROUNDS = 60
 
 
 def plain_rounds(problem: Problem) -> Iterator[Iterate]:
@@ -35,11 +38,11 @@ def plain_rounds(problem: Problem) -> Iterator[Iterate]:
     mu = problem.mu
     earlier_policies = set[bytes]()
     rounds = _FEW_ROUNDS if model.stages[0].constant_kernel else _MANY_ROUNDS
-    shortfall = np.inf
-    for count in range(_MANY_ROUNDS):
-        if count >= rounds and problem.best.shortfall > _QUICK_FALL * shortfall:
+    shortfalls = []
+    for count in range(_MOST_ROUNDS):
+        shortfalls.append(problem.best.shortfall)
+        if count >= rounds and shortfalls[-1] > _QUICK_FALL * shortfalls[-1 - rounds // 3]:
             return
-        shortfall = problem.best.shortfall
         values = model.layers(model.optimum(model.field(mu, choice)).least_q)
         choose = partial(_greedy, model, values, model.choices(choice))
         forward_pass = model.forward_pass(choose, mu)
@@ -60,5 +63,5 @@ def _greedy(
     """
     stage = model.stages[step]
     mdp = stage.mdp(stage.field(law, before[step]))
-    actions = mdp.greedy(values[step + 1])
+    actions = mdp.greedy(of_successors(model.tree[step], values))
     return stage.permitted(ActionDistribution(mdp.table(actions)), law)

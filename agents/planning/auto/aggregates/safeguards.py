@@ -35,7 +35,7 @@ class Safeguard:
             coupling.has_prices or coupling.has_law
         )
         if self._has_averages:
-            deciding = model.stages[: model.game.horizon]
+            deciding = model.deciding_stages
             ranges = {stage: _range_of_averages(stage) for stage in dict.fromkeys(deciding)}
             self._low, self._high = np.hstack([ranges[stage] for stage in deciding])
 

@@ -19,7 +19,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy.ndimage import grey_dilation
 
 from agents.linearise.complementarity import FORBIDDEN, LEAST_SMOOTHING
 from agents.linearise.staged_system import Feedback, StagedHomotopy, StagedPoint, StagedResidual
@@ -35,6 +34,7 @@ from agents.planning.auto.complementarity.step_control import (
 from agents.planning.core.problem import Problem
 from agents.results.record import Iterate
 from mfg_env.basics.checks import Array
+from mfg_env.basics.trees import Tree
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
 
 
@@ -104,13 +104,13 @@ def _iterated(
     """Take damped Newton steps from a point under each phase's settings, and yield the iterates."""
     model = point.homotopy.model
     curve = StagedCurve(point)
-    error_level = np.zeros(model.steps + 1)
+    error_level = np.zeros(len(model.stages))
     for phase in phases:
         for _ in range(phase.iterations):
             errors = point.errors()
             remembered = phase.memory * error_level * min(errors.max() / _SMALL_ERROR, 1)
             level_before = error_level.max()
-            error_level = np.maximum(_nearby_errors(errors), remembered)
+            error_level = np.maximum(_nearby_errors(errors, model.tree), remembered)
             damping = phase.factor * error_level.repeat(len(model.stage_nodes))[:, None]
             point.damp(damping / (point.policy + _LEAST_WEIGHT) ** phase.power)
             smoothing = _next_smoothing(point.smoothing, phase.smoothing * errors)
@@ -163,7 +163,8 @@ def _stepped(
     forward_pass = model.forward_pass(
         lambda step, law: model.stages[step].permitted(moved(step, law), law), point.mu
     )
-    moved(model.steps, forward_pass.fields[-1])  # The forward pass skips the terminal stage.
+    for leaf in model.tree.leaves:  # The forward pass skips the terminal stages.
+        moved(leaf, forward_pass.fields[leaf])
     return StagedPoint(homotopy, y, smoothing, forward_pass)
 
 
@@ -181,11 +182,16 @@ def _warm_start(homotopy: StagedHomotopy, problem: Problem) -> StagedPoint:
     return StagedPoint(homotopy, weights - regrets.clip(max=FORBIDDEN), _WARM_SMOOTHING)
 
 
-def _nearby_errors(errors: Array) -> Array:
+def _nearby_errors(errors: Array, tree: Tree) -> Array:
     """For each stage, the largest of the errors around it, each halved for every stage away."""
-    halvings = -np.abs(np.arange(-_REACH, _REACH + 1.0))
-    logs = np.log2(errors.clip(LEAST_SMOOTHING))
-    return np.asarray(2 ** grey_dilation(logs, structure=halvings, mode="nearest"))
+    later = slice(len(tree.roots), None)
+    parents = tree.parents[later]
+    nearby = errors.clip(LEAST_SMOOTHING)
+    for _ in range(_REACH):
+        halved = nearby / 2
+        nearby[later] = np.maximum(nearby[later], halved[parents])
+        np.maximum.at(nearby, parents, halved[later])
+    return nearby
 
 
 def _next_smoothing(present: float, wanted: Array) -> float:
