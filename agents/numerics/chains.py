@@ -75,7 +75,12 @@ class Chain:
 
     def step(self, law: Array) -> Array:
         """The law one step later."""
-        return np.asarray(law @ self.matrix)
+        return np.asarray(self._transpose @ law)
+
+    @cached_property
+    def _transpose(self) -> Matrix:
+        """Pᵀ, whose making takes longer than a product with it if it is small and sparse."""
+        return self.matrix.T
 
     def equals(self, other: "Chain") -> bool:
         """Whether both have the very same matrix."""

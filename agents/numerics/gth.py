@@ -54,8 +54,11 @@ def factorise_leaky(rates: Matrix, leak: Array) -> Factors:
 
 
 def _is_quick(factors: Factors, n: int) -> bool:
-    """Whether the expected time to leave is believable and short from every state."""
-    time = factors.solve(np.ones(n))
+    """Whether the expected time to leave is believable and short from every state.
+
+    The inverse of I − P is not negative, so a residual of 1% makes each time at most 1% off.
+    """
+    time = factors.estimate(np.ones(n))
     return bool(time.min() > 0 and time.max() < _SLOW)
 
 

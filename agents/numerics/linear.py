@@ -25,7 +25,7 @@ from mfg_env.basics.checks import Array, Matrix, dense
 DENSE_SIZE = 128
 #: With at most this many entries a row on average, a sparse LU fills in little.
 _SPARSE_ROW = 16
-#: The most states through which all cycles may pass for ``RenewalFactors``. Each can fill a column.
+#: The most states through which all cycles may pass for ``RenewalFactors``. Each can fill a row.
 _RENEWAL_STATES = 24
 #: Above this size, GMRES on a matrix with wide rows is faster than a dense LU.
 _KRYLOV_SIZE = 600
@@ -51,6 +51,8 @@ _SWEPT_ROW = 64
 _SWEPT_STEPS = 60
 #: The relative residual that an LU would leave, which GMRES has to match.
 _DIRECT_RESIDUAL = 4e-15
+#: The residual of ``Factors.estimate``, as a share of the right side's largest entry.
+_ROUGH_RESIDUAL = 0.01
 #: A round aims this many times lower, as it measures its residual in another norm.
 _AIM_BELOW = 4
 
@@ -84,7 +86,10 @@ def one_thread(wanted: bool) -> Iterator[None]:
 
 def diagonal(values: Array, like: Matrix) -> Matrix:
     """A diagonal matrix, dense if ``like`` is."""
-    return np.diag(values) if isinstance(like, np.ndarray) else sparse.diags_array(values).tocsr()
+    if isinstance(like, np.ndarray):
+        return np.diag(values)
+    n = len(values)
+    return sparse.csr_array((values, np.arange(n), np.arange(n + 1)), shape=(n, n), copy=True)
 
 
 class Factors(ABC):
@@ -102,6 +107,10 @@ class Factors(ABC):
 
         Only iterative solvers use the guess.
         """
+        return self.solve(right)
+
+    def estimate(self, right: Array) -> Array:
+        """An x for which A x is ``right`` to a percent of its largest entry, or nearer."""
         return self.solve(right)
 
     def sign(self) -> int:
@@ -170,7 +179,7 @@ class SparseFactors(Factors):
 
 
 class RenewalFactors(Factors):
-    """A sparse LU in an ``order`` of the states that makes all but a few of the columns triangular.
+    """A sparse LU in an ``order`` of the states that makes all but a few of the rows triangular.
 
     It has hardly any fill. Such an order exists if all cycles of a chain pass through a few states,
     as when players age and are then replaced by newborns.
@@ -195,8 +204,9 @@ def _renewal_order(matrix: Matrix) -> Array | None:
     edges.data[is_hub[edges.indices]] = 0
     edges.eliminate_zeros()
     count, labels = connected_components(edges, connection="strong")
-    # Strong components are numbered so that every edge leads to a lower number.
-    return np.lexsort((labels, is_hub)) if count == n else None
+    # Strong components are numbered so that every edge leads to a lower number. With the higher
+    # ones first the matrix is upper triangular, which SuperLU passes through three times as fast.
+    return np.lexsort((-labels, is_hub)) if count == n else None
 
 
 class BandedFactors(Factors):
@@ -243,20 +253,29 @@ class KrylovFactors(Factors):
     def refined(self, right: Array, guess: Array) -> Array:
         return self._solve_from(guess, right, transposed=False)
 
-    def _solve_from(self, solution: Array, right: Array, transposed: bool) -> Array:
-        """Refine a first ``solution`` to rounding level. After one failure, always use the LU."""
+    def estimate(self, right: Array) -> Array:
+        return self._solve_from(np.zeros(len(right)), right, False, _ROUGH_RESIDUAL)
+
+    def _solve_from(
+        self, solution: Array, right: Array, transposed: bool, share: float = 0.0
+    ) -> Array:
+        """Refine a first ``solution`` until its residual is rounding, or ``share`` of ``right``.
+
+        After one failure, the LU is always used.
+        """
         if self._stalled:
             return self._direct.solve(right, transposed)
         matrix = self._matrix.T if transposed else self._matrix
         for rounds in range(_GMRES_ROUNDS + 1):
             residual = right - matrix @ solution
             size = np.abs(residual).max()
-            allowed = _DIRECT_RESIDUAL * max(np.abs(solution).max(), np.abs(right).max())
+            rounding = _DIRECT_RESIDUAL * max(np.abs(solution).max(), np.abs(right).max())
+            allowed = max(rounding, share * np.abs(right).max())
             if size <= allowed:
                 return solution
             if rounds < _GMRES_ROUNDS and np.isfinite(size):
-                share = allowed / size / _AIM_BELOW
-                solution = solution + size * self._correction(residual / size, transposed, share)
+                aim = allowed / size / _AIM_BELOW
+                solution = solution + size * self._correction(residual / size, transposed, aim)
         self._stalled = True
         return self._direct.solve(right, transposed)
 
