@@ -5,12 +5,11 @@ That number k(μ) is declared, or found by probing. The equilibrium is then the 
     excess(μ) = k(the long-run law of the best response to μ) − k(μ)
 
 as in Aiyagari, Uninsured Idiosyncratic Risk and Aggregate Saving, 1994. Each evaluation of it is
-called a trial. The root is bracketed by fixed-point steps, and then found by regula falsi. The
+called a trial. The root is bracketed by fixed-point steps, and then found by interpolation. The
 function jumps where the best response changes. If it jumps over zero, the root is where two
 policies cost the same, and the population mixes them.
 """
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +18,7 @@ import numpy as np
 
 from agents.linearise.features import Statistic, statistic_of
 from agents.models.base import pure_choice
-from agents.numerics.bracketing import Bracket, root_share
+from agents.numerics.bracketing import Bracket, interpolated_share, root_share
 from agents.numerics.mdp import Optimum, blend, excess_cost
 from agents.planning.auto.aggregates.residual import image_of_optimum, response_of
 from agents.planning.auto.aggregates.safeguards import Safeguard
@@ -40,10 +39,6 @@ _SEARCHED_EXCESS = 1e-8
 #: A change of sign within a bracket of this relative width counts as a jump, even with Box actions,
 #: which usually change smoothly.
 _JUMP_WIDTH = 1e-9
-#: With Box actions, bisection replaces a step of regula falsi that lands within this fraction of an
-#: end while the bracket is hardly shrinking. Savings that explode on one side of the root cause
-#: such steps.
-_LOPSIDED = 0.2
 #: Between policies that differ in at most this many states, the excess is a staircase.
 _FEW_SWITCHES = 3
 
@@ -128,14 +123,14 @@ class ScalarSearch:
         #: The relative width below which the bracket is taken to hold a jump. If a nearby search
         #: has raised it to the tolerance, ends that close are mixed even if their costs do not tie.
         self._jump_width = max(_JUMP_WIDTH, problem.tol) if nearby else _JUMP_WIDTH
-        #: The distance between the ends before each of the last two trials.
-        self._widths = deque([np.inf] * 2, maxlen=2)
         self._model = problem.model
         self._class_masses = problem.class_masses
         self._statistic = statistic
         self._safeguard = Safeguard(problem.model)
         self.latest = self._trial(start, self._first_response(problem, start), known=())
         self._ends = [self.latest]
+        #: The trial that last ceased to be an end, if there is one.
+        self._former_ends: list[ScalarTrial] = []
         self._bracket = Bracket()
         #: Whether the root sought is where the ends' policies cost the same, not a zero excess.
         self._by_cost = False
@@ -160,6 +155,7 @@ class ScalarSearch:
         self._bracket = Bracket()
         self.latest = self._trial(self.latest.mu, self.latest.optimum, known=())
         self._ends = [self.latest]
+        self._former_ends = []
 
     @property
     def near_enough(self) -> float:
@@ -206,8 +202,11 @@ class ScalarSearch:
         target = (last.mu + image) / 2 if damped else image
         trial_at = partial(self._trial, near=last.optimum, known=self._ends)
         _, self.latest = self._safeguard.step(last.mu, target, trial_at)
-        same_side = self.latest.excess * last.excess > 0
-        self._ends = [self.latest] if same_side else [last, self.latest]
+        if self.latest.excess * last.excess > 0:
+            self._former_ends = [last]
+            self._ends = [self.latest]
+        else:
+            self._ends = [last, self.latest]
 
     def tied_mixture(self) -> Iterate | None:
         """The mixture of the two ends' policies if those cost the same, and otherwise None.
@@ -238,21 +237,22 @@ class ScalarSearch:
         first, second = self._ends
         middle = (first.law + second.law) / 2
         end_values = self._end_values
-        width = abs(first.assumed - second.assumed)
         self._last_assumed = self.latest.assumed
-        fraction = self._bracket.share(*end_values)
-        is_lopsided = min(fraction, 1 - fraction) < _LOPSIDED and width > self._widths[0] / 2
-        is_far = min(abs(first.excess), abs(second.excess)) > _LOPSIDED * width
-        if first.optimum.mdp.action_set is not None and is_lopsided and is_far:
-            fraction = 0.5
-        self._widths.append(width)
-        trial = self._between(fraction)
+        trial = self._between(self._next_share())
         end = int(trial.excess * first.excess <= 0)
         other = self._ends[1 - end]
         value = self._extra_cost(trial, other, middle) if self._by_cost else trial.excess
         self._bracket.replaced(end, end_values[end], value)
+        self._former_ends = [self._ends[end]]
         self._ends[end] = trial
         self.latest = trial
+
+    def _next_share(self) -> float:
+        """Where to try next between the ends. Only Box actions make the excess smooth."""
+        if self.latest.optimum.mdp.action_set is None:
+            return self._bracket.share(*self._end_values)
+        points = [(trial.assumed, trial.excess) for trial in (*self._ends, *self._former_ends)]
+        return interpolated_share(*np.transpose(points))
 
     def _choose_function(self, law: Array) -> None:
         """Choose whether to seek the root of the excess, or of the cost difference of two policies.
