@@ -58,11 +58,11 @@ def anderson(problem: Problem) -> Iterator[Iterate]:
     actions = start.likeliest()
     field = model.field(mu, problem.choice)
     pure = np.ones((model.n_states, 1))
-    features_of = field_features(model)
     acceleration = Anderson(unit=model.precision)
     size = 1.0
     checking_range = _FIRST_CHECK
     safeguard = Safeguard(model)
+    features_of = None if len(safeguard.widths) else field_features(model)
 
     def improved_at(trial: Array) -> Array:
         return _improved(
@@ -86,7 +86,7 @@ def anderson(problem: Problem) -> Iterator[Iterate]:
         accepted = field
         accepted_excess = excess
         residual = excess
-        if not len(excess):  # No averages are declared.
+        if features_of is not None:
             image, image_features = safeguard.step(field, image, features_of)
             residual = image_features - features_of(field)
         size = float(np.abs(residual).max())

@@ -30,6 +30,8 @@ _ARRIVED = 1e-5
 _MOST_STEPS = 150
 #: The length of the perturbations by which the response is differentiated.
 _PERTURBATION = 1e-5
+#: If callbacks see less than this share of a perturbation, the response to it is only noise.
+_VISIBLE = 1e-3
 #: The most directions in which an equilibrium is perturbed.
 _MOST_DIRECTIONS = 6
 #: A response whose new direction is below this share of its length adds nothing to the search.
@@ -93,34 +95,45 @@ def growth_of_deviations(model: Model, masses: ClassMasses, scored: Score) -> fl
 
     That is the real part of an eigenvalue of the response's derivative. Above 1, the iteration
     leaves the equilibrium under any damping. It is sought by a few steps of Arnoldi's method with
-    finite differences, so None does not prove that the equilibrium is stable.
+    finite differences, so None does not prove that the equilibrium is stable. The response
+    depends on the declared averages alone, so k of them take at most k steps.
     """
     field = scored.field
     units = _units(model, field)
-    base = _response(model, masses, field, scored.optimum)
+    base = response_of(model, field, scored.optimum, masses.with_start_masses(scored.mu))
+    respond = partial(_response, model, masses, near=scored.optimum)
     shares = np.arange(len(model.crowded_laws), 0, -1)
     lopsided = masses.with_start_masses(shares @ model.crowded_laws / shares.sum())
     direction = (model.field(lopsided, None) - field) / units
     safeguard = Safeguard(model)
-    deviations = np.empty((len(field), 0))
-    responses = np.empty((len(field), 0))
+
+    def seen(origin: Array, other: Array) -> Array:
+        """The change between two fields as callbacks see it: in the averages, if declared."""
+        averages = safeguard.residual(origin, other)
+        return averages if len(averages) else (other - origin) / units
+
+    # Each step adds the change of the whole field, and the deviation and response that are seen.
+    steps = []
     for _ in range(_MOST_DIRECTIONS):
         if not direction.any():
             break
         target = field + _PERTURBATION * units * direction / np.abs(direction).sum()
         target[: model.n_states] = masses.normalised_by_class(model.law(target).clip(0))
-        respond = partial(_response, model, masses, near=base.optimum)
         perturbed, response = safeguard.step(field, target, respond)
-        deviations = np.column_stack([deviations, (perturbed - field) / units])
-        responses = np.column_stack([responses, (response.image - base.image) / units])
+        deviation = seen(field, perturbed)
+        if np.abs(deviation).sum() < _VISIBLE * _PERTURBATION:
+            break
+        steps.append((perturbed - field, deviation, seen(base.image, response.image)))
+        whole, deviations, responses = map(np.column_stack, zip(*steps, strict=True))
         projected = np.linalg.lstsq(deviations, responses)[0]
         growth = _proven_growth(deviations, responses, projected)
         if growth is not None:
             return growth
-        direction = responses[:, -1] - deviations @ projected[:, -1]
+        unexplained = responses[:, -1] - deviations @ projected[:, -1]
         sizes = np.linalg.norm([responses[:, -1], deviations[:, -1]], axis=1)
-        if np.linalg.norm(direction) <= _NEW_DIRECTION * sizes.max():
+        if np.linalg.norm(unexplained) <= _NEW_DIRECTION * sizes.max():
             break
+        direction = (response.image - base.image - whole @ projected[:, -1]) / units
     return None
 
 
