@@ -9,9 +9,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
 
+import numpy as np
+
 from agents.models import build_model
 from agents.models.base import Model
 from agents.models.class_masses import class_masses_of
+from agents.models.controlled import ControlledModel
 from agents.planning.core.problem import Problem
 from agents.results.record import Iterate, Record
 from mfg_env.definition.spaces.grids import Grid
@@ -37,6 +40,23 @@ def has_long_grid(model: Model) -> bool:
     return min((len(line.ticks) for line in grid.lines.values()), default=0) >= _MANY_TICKS
 
 
+def needs_coarse_start(problem: Problem) -> bool:
+    """Whether to begin on a coarser grid: the grid is long, and any given policy is not optimal.
+
+    A solution of a game with other parameters is such a start. Its mean field may be near, but the
+    response to it far off, and finding the way back is as cheap on a coarse grid as a cold start.
+    """
+    model = problem.model
+    if not (problem.warm and has_long_grid(model)):
+        return has_long_grid(model)
+    if problem.choice is None or not isinstance(model, ControlledModel):
+        return False
+    field = problem.mu if problem.prices is None else np.append(problem.mu, problem.prices)
+    field = model.field(field, problem.choice)
+    _, gained = model.improve(field, problem.choice.likeliest(), everywhere=False)
+    return gained > problem.tol * model.scale
+
+
 def from_coarser_grid(problem: Problem, rough: Solver, solver: Solver) -> Iterator[Iterate]:
     """Yield the iterates of ``solver``, started from what ``rough`` finds on a coarser grid.
 
@@ -48,8 +68,16 @@ def from_coarser_grid(problem: Problem, rough: Solver, solver: Solver) -> Iterat
     assert isinstance(grid, Grid)
     coarse = build_model(model.game, grid.resized(_FACTOR))
     start = coarse.nodes.project(model.measure(problem.mu))
+    given = problem.choice and model.strategy(problem.choice).at_nodes(coarse.nodes)
     coarse_problem = Problem(
-        coarse, class_masses_of(coarse, start), Record("auto", {}), start, tol=_ROUGH_TOL
+        coarse,
+        class_masses_of(coarse, start),
+        Record("auto", {}),
+        start,
+        warm=problem.warm,
+        choice=given,
+        prices=problem.prices,
+        tol=_ROUGH_TOL,
     )
     iterates = islice(rough(coarse_problem), _MOST_STEPS)
     rough_solution = next((iterate for iterate in iterates if iterate.check), None)

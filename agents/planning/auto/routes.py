@@ -25,7 +25,11 @@ from agents.planning.auto.complementarity.path_following import PathFollowing
 from agents.planning.auto.complementarity.polished_averaging import averaging
 from agents.planning.auto.complementarity.staged_paths import while_it_falls
 from agents.planning.auto.double_oracle import double_oracle
-from agents.planning.auto.nested_iteration import from_coarser_grid, has_long_grid
+from agents.planning.auto.nested_iteration import (
+    from_coarser_grid,
+    has_long_grid,
+    needs_coarse_start,
+)
 from agents.planning.auto.post_decision_route import in_post_decision_form
 from agents.planning.auto.warm_start import as_given, at_rest, best_response_rounds, newton_polish
 from agents.planning.core.problem import Problem
@@ -163,9 +167,10 @@ def _for_box_actions(problem: Problem) -> _Table:
     """The routes for a stationary game with a Box of actions and no prices."""
     sees_one_number = problem.model.rules.coupling.shape == (1,)
     quick = partial(scalar_search, nearby=True) if sees_one_number else anderson
+    is_far = needs_coarse_start(problem)
     return [
-        (_AS_GIVEN, as_given, problem.choice is not None),
-        _nested(problem, quick),
+        (_AS_GIVEN, as_given, problem.choice is not None and not is_far),
+        ("nested iteration", _nested(quick), is_far),
         ("declared number", quick, sees_one_number),
         ("Anderson", anderson, True),
         ("scalar search", scalar_search, not sees_one_number),
@@ -200,19 +205,20 @@ def _for_a_horizon(problem: Problem) -> _Table:
 def _for_prices(problem: Problem) -> _Table:
     """The routes for a stationary game with prices that must clear markets."""
     route = one_price if problem.model.rules.coupling.shape == (1,) else several_prices
+    is_far = needs_coarse_start(problem)
     return [
-        (_AS_GIVEN, as_given, problem.prices is not None),
-        _nested(problem, route),
+        (_AS_GIVEN, as_given, problem.prices is not None and not is_far),
+        ("nested iteration", _nested(route), is_far),
         ("prices", route, True),
     ]
 
 
-def _nested(problem: Problem, route: Route) -> tuple[str, Route, bool]:
-    """The table entry for nested iteration, in which ``route`` starts from coarser grids."""
+def _nested(route: Route) -> Route:
+    """Nested iteration, in which ``route`` starts from coarser grids."""
 
     def nested(problem: Problem) -> Iterator[Iterate]:
         if has_long_grid(problem.model):
             return from_coarser_grid(problem, nested, route)
         return route(problem)
 
-    return "nested iteration", nested, not problem.warm and has_long_grid(problem.model)
+    return nested
