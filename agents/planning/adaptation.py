@@ -13,9 +13,9 @@ from agents.evaluation.grid_check import WARNED
 from agents.evaluation.score import Score
 from agents.models import build_model
 from agents.models.base import Model
+from agents.models.class_masses import ClassMasses
 from agents.models.gridding.placement import placed
 from agents.planning.diagnostics import Attempt
-from agents.results.record import Record
 from mfg_env.basics.checks import Array
 from mfg_env.definition.spaces.grids import Grid
 
@@ -51,11 +51,32 @@ def _placed_grid(model: Model, scored: Score) -> Grid:
     return placed(cast(Grid, model.stage_nodes), laws, values, landings)
 
 
-def _solved_again(
-    earlier: Attempt, model: Model, record: Record, solve_on: Callable[..., Attempt]
-) -> Attempt:
-    """The attempt on a new grid. A horizon's Box actions start from the earlier solution."""
-    if model.game.horizon is None or model.rules.actions.kind == "Discrete":
+def _is_quick(model: Model) -> bool:
+    """Whether the game is stationary and on a line, so that another solve costs little."""
+    return model.game.horizon is None and len(cast(Grid, model.stage_nodes).lines) == 1
+
+
+def _is_good(attempt: Attempt) -> bool:
+    """Whether the error of an attempt's grid is not worth another solve."""
+    return attempt.error <= (_GOOD_IF_QUICK if _is_quick(attempt.model) else WARNED)
+
+
+def _next_grid(attempt: Attempt, doubled_above: float) -> Grid:
+    """The grid that suits a solution. A line gets twice the cells if the error is that large."""
+    grid = _placed_grid(attempt.model, cast(Score, attempt.score))
+    return grid.resized(2) if len(grid.lines) == 1 and attempt.error > doubled_above else grid
+
+
+def _solved_again(earlier: Attempt, grid: Grid, solve_on: Callable[..., Attempt]) -> Attempt:
+    """The attempt on a new grid, from the earlier solution where that is a valid start.
+
+    Discrete actions change in whole steps between grids, and so would the masses of classes.
+    """
+    model = build_model(earlier.model.game, grid)
+    record = earlier.record.afresh()
+    record.note(_MOVED)
+    has_classes = cast(ClassMasses, earlier.class_masses).ends > 1
+    if has_classes or model.rules.actions.kind == "Discrete":
         return solve_on(model, record)
     latest = solve_on(model, record, initial=earlier.solution)
     if "initial" not in earlier.record.settings:  # The settings record the user's start alone.
@@ -63,35 +84,36 @@ def _solved_again(
     return latest
 
 
-def adapted(best: Attempt, solve_on: Callable[..., Attempt]) -> Attempt:
+def _better(earlier: Attempt, latest: Attempt) -> Attempt:
+    """``latest`` if it has converged and lowers the error, or keeps a good one from a warning."""
+    error_to_beat = WARNED if _is_good(earlier) else earlier.error
+    is_better = latest.solution.converged and latest.check and latest.error < error_to_beat
+    return latest if is_better else earlier
+
+
+def adapted(even: Attempt, solve_on: Callable[..., Attempt]) -> Attempt:
     """Solve again on adapted grids, and return the attempt with the least error of the grid.
 
-    ``best`` is the attempt on the even grid. It is returned as it is if it has no grid or has not
+    ``even`` is the attempt on the even grid. It is returned as it is if it has no grid or has not
     converged.
     """
-    for moves in range(_MOST_MOVES):
-        model = best.model
-        nodes = model.stage_nodes
-        if not (isinstance(nodes, Grid) and best.solution.converged and best.score):
+    model = even.model
+    if not (isinstance(model.stage_nodes, Grid) and even.solution.converged and even.score):
+        return even
+    # The check cannot see that a choice between branches changes only from node to node.
+    has_thresholds = _is_quick(model) and model.has_discrete_choice
+    if _is_good(even) and not has_thresholds:
+        return even
+    grid = _next_grid(even, doubled_above=np.inf if _is_quick(model) else _FAR_OFF)
+    best = _better(even, _solved_again(even, grid, solve_on))
+    if best is even:
+        return even
+    for _ in range(_MOST_MOVES - 1):
+        if _is_good(best):
             break
-        is_on_a_line = len(nodes.lines) == 1
-        is_quick = is_on_a_line and model.game.horizon is None
-        # The check cannot see that a choice between branches changes only from node to node.
-        has_thresholds = is_quick and model.has_discrete_choice
-        is_good = best.error <= (_GOOD_IF_QUICK if is_quick else WARNED)
-        if is_good and (moves or not has_thresholds):
-            break
-        record = best.record.afresh()
-        record.note(_MOVED)
-        grid = _placed_grid(model, best.score)
-        is_far_off = best.error > (WARNED / 2 if moves else _FAR_OFF)
-        if is_on_a_line and is_far_off and (moves or not is_quick):
-            grid = grid.resized(2)
         previous = best
-        latest = _solved_again(best, build_model(model.game, grid), record, solve_on)
-        error_to_beat = WARNED if is_good else best.error
-        if latest.solution.converged and latest.check and latest.error < error_to_beat:
-            best = latest
-        if best is previous or (moves and best.error > _PROGRESS * previous.error):
+        grid = _next_grid(previous, doubled_above=WARNED / 2)
+        best = _better(previous, _solved_again(previous, grid, solve_on))
+        if best.error > _PROGRESS * previous.error:
             break
     return best

@@ -47,30 +47,45 @@ class Attempt(NamedTuple):
 
 def diagnosed(attempt: Attempt) -> Attempt:
     """The attempt with notes on its stability and on the error of its grid, if there is time."""
-    model, record, solution, scored, class_masses, check = attempt
+    model, record, solution, scored, class_masses, _ = attempt
     if scored is None or class_masses is None:
         return attempt
     with until(record.final_deadline):
-        if INTERRUPTED in record.warnings:
-            if has_grid_check(model):
-                record.note(f"The run was interrupted, so {_GRID_CHECK} was skipped.")
-        else:
-            if solution.converged and record.method == "auto" and _responds_smoothly(model, scored):
-                with record.time_permitting(_STABILITY_CHECK):
-                    growth = growth_of_deviations(model, class_masses, scored)
-                    if growth is not None:
-                        record.note(REPELS.format(growth))
-            if has_grid_check(model) and stays_near_steady_state(model, scored):
-                record.note(_GRID_OF_STEADY_STATE)
-            elif has_grid_check(model):
-                with record.time_permitting(_GRID_CHECK):
-                    check = grid_check(model, scored)
+        if solution.converged and record.method == "auto":
+            _note_instability(model, record, scored, class_masses)
+        check = _checked_grid(model, record, scored)
     notes = list(dict.fromkeys([*solution.notes, *record.notes]))
     if check is not None:
         notes.append(check.text)
         if check.worst.certain > WARNED:
             record.warnings.append(check.text)
     return attempt._replace(solution=replace(solution, notes=tuple(notes)), check=check)
+
+
+def _note_instability(model: Model, record: Record, scored: Score, masses: ClassMasses) -> None:
+    """Leave a note if an equilibrium is found to repel best responses."""
+    if INTERRUPTED in record.warnings or not _responds_smoothly(model, scored):
+        return
+    with record.time_permitting(_STABILITY_CHECK):
+        growth = growth_of_deviations(model, masses, scored)
+        if growth is not None:
+            record.note(REPELS.format(growth))
+
+
+def _checked_grid(model: Model, record: Record, scored: Score) -> GridCheck | None:
+    """The check of the grid, if the model has one. A note says why if it is left out."""
+    if not has_grid_check(model):
+        return None
+    if INTERRUPTED in record.warnings:
+        record.note(f"The run was interrupted, so {_GRID_CHECK} was skipped.")
+        return None
+    if stays_near_steady_state(model, scored):
+        record.note(_GRID_OF_STEADY_STATE)
+        return None
+    check = None
+    with record.time_permitting(_GRID_CHECK):
+        check = grid_check(model, scored)
+    return check
 
 
 def _responds_smoothly(model: Model, scored: Score) -> bool:
