@@ -6,8 +6,8 @@ The next trial lies the share
 
 of the way from end 0 to end 1. The weights start at 1. When the same end is replaced twice in a
 row, the other's weight is multiplied by 1 − f_new / f_old (Anderson and Björck, 1973), or by ½ if
-f hardly fell (the Illinois rule), so that both ends close in. That suits a staircase. For a smooth f,
-``interpolated_share`` takes fewer trials.
+f hardly fell (the Illinois rule), so that both ends close in. That suits a staircase. For a
+smooth f, ``interpolated_share`` takes fewer trials.
 
 ``scipy.optimize.brentq`` cannot hand back each trial or change f on the way, as ``Bracket`` can.
 Nor does it replace ``root_share``: importing it takes 0.2 s, which is longer than most searches.

@@ -8,7 +8,7 @@ from gymnasium.spaces import Box
 from scipy import stats
 
 import agents
-from mfg_env import ContinuousGame, FiniteGame, Measure
+from mfg_env import Averages, ContinuousGame, FiniteGame, Measure
 
 pytestmark = pytest.mark.filterwarnings("ignore:Estimated error of the grid")
 
@@ -66,3 +66,38 @@ def test_each_side_of_an_unstable_mixed_equilibrium_leads_to_its_pure_one(start,
     go = np.tile(np.eye(2), (2, 1, 1))
     game = FiniteGame(2, 2, lambda mu: np.tile([-mu[0], -2 * mu[1]], (2, 1)), go, 0.9)
     assert agents.solve(game, initial=[1 - start, start]).mean_field[1] == pytest.approx(end)
+
+
+@pytest.mark.parametrize("slope", [0.5, 1.5])
+def test_a_declared_average_repels_if_the_response_to_it_is_steeper_than_one(slope):
+    game = ContinuousGame(
+        Box(-1.0, 1.0),
+        Box(-1.0, 1.0),
+        lambda x, a, mean: (a[:, 0] - slope * mean[0]) ** 2,
+        dynamics=lambda x, a, mean, noise: a + 0.1 * noise,
+        noise=stats.norm(),
+        interaction=Averages(lambda x, a: x),
+        discount=0.9,
+    )
+    notes = " ".join(agents.solve(game, grid=41).notes)
+    growth = [float(text) for text in re.findall(r"back (\S+) times", notes)]
+    assert growth == pytest.approx([slope] if slope > 1 else [], rel=0.01)
+
+
+def test_a_long_grid_keeps_its_own_solution_and_takes_another_games_through_a_coarse_one():
+    def game(target):
+        return ContinuousGame(
+            Box(-1.0, 1.0),
+            Box(-1.0, 1.0),
+            lambda x, a, mean: (a[:, 0] - target - 0.5 * mean[0]) ** 2,
+            dynamics=lambda x, a, mean, noise: a + 0.01 * noise,
+            noise=stats.norm(),
+            interaction=Averages(lambda x, a: x),
+            discount=0.9,
+        )
+
+    first = agents.solve(game(0.1), grid=1000)
+    assert "Found by the route: as given." in agents.solve(game(0.1), initial=first).notes
+    second = agents.solve(game(0.2), initial=first)
+    assert "Found by the route: nested iteration." in second.notes
+    assert second.aggregate[0] == pytest.approx(0.4)
