@@ -47,6 +47,11 @@ def timed(
     return min(times), result
 
 
+def cpu_timed(work: Callable[[], _T], repeats: int = 1) -> tuple[float, _T]:
+    """``timed`` in processor time, which other work on the machine changes less."""
+    return timed(work, repeats, time.process_time)
+
+
 def peak_mb(children: bool = False) -> float:
     """The peak memory in MB of this process, or with ``children`` of its largest finished child."""
     if sys.platform == "win32":

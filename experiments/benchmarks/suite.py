@@ -12,9 +12,11 @@ from experiments.benchmarks import (
     continuous,
     gaps,
     horizons,
+    krusell_smith,
     learners,
     sampling,
     solvers,
+    standard,
 )
 from experiments.benchmarks.measure import Row
 from experiments.study.tasks import versions
@@ -28,6 +30,7 @@ _NEEDS = {
     "bench_mfg": ("benchmfg", "bench"),
     "aiyagari": ("quantecon", "bench"),
     "households": ("sequence_jacobian", "bench"),
+    "krusell_smith": ("sequence_jacobian", "bench"),
     "mfglib": ("mfglib", "bench"),
     "openspiel": ("pyspiel", "bench"),
     "deep": ("stable_baselines3", "deep"),
@@ -77,6 +80,25 @@ def _full() -> dict[str, list[Case]]:
             partial(continuous.known, "huggett", "aggregate", 1.012784),
             partial(continuous.known, "ring", "cost", -0.8239935 * 2e-5, dt=2e-5),
             continuous.iteration,
+        ],
+        "krusell_smith": [
+            partial(krusell_smith.path, 500, 300),
+            partial(krusell_smith.steady_state, 500),
+            *(
+                partial(krusell_smith.calibration, nodes, warm, 500)
+                for nodes in (500, None)
+                for warm in (False, True)
+            ),
+        ],
+        "paths": [partial(krusell_smith.growth, 100, 50)],
+        "standard": [
+            partial(standard.generations, 100),
+            standard.liquidation,
+            partial(standard.crowd, 1),
+            partial(standard.crowd, 2, 30),
+            standard.epidemic,
+            *(partial(standard.room, exploitability) for exploitability in (1e-4, 1e-5)),
+            partial(standard.aiyagari, 5),
         ],
         "mfglib": [partial(horizons.mfglib, name) for name in horizons.MFGLIB_GAMES],
         "openspiel": [
@@ -146,6 +168,12 @@ def _quick() -> dict[str, list[Case]]:
         "aiyagari": [partial(solvers.aiyagari, 100)],
         "households": [partial(continuous.households, 300)],
         "continuous": [partial(continuous.known, "ring", "cost", -0.8239935 * 2e-5, dt=2e-5)],
+        "krusell_smith": [
+            partial(krusell_smith.path, 300, 80),
+            partial(krusell_smith.steady_state, 300),
+        ],
+        "paths": [partial(krusell_smith.growth, 12, 2, factor=2)],
+        "standard": [standard.epidemic],
         "mfglib": [partial(horizons.mfglib, "left_right", 5)],
         "openspiel": [partial(horizons.openspiel, "mfg_crowd_modelling")],
         "horizons": [partial(horizons.longer, 0, 2)],

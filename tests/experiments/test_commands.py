@@ -315,7 +315,18 @@ def test_benchmarks_report_a_ratio_and_memory(mfg):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    ["scaling", "environments", "simulation", "gaps", "learning", "bands", "horizons", "held_out"],
+    [
+        "scaling",
+        "environments",
+        "simulation",
+        "gaps",
+        "learning",
+        "bands",
+        "horizons",
+        "held_out",
+        "paths",
+        "standard",
+    ],
 )
 def test_so_do_the_other_benchmarks(mfg, monkeypatch, name):
     """Their cases run in this process, which spares an interpreter for each."""
