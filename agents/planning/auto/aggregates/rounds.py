@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from functools import partial
 from typing import cast
 
+import numpy as np
+
 from agents.models.staged_model import StagedModel
 from agents.planning.core.problem import Problem
 from agents.results.record import Iterate
