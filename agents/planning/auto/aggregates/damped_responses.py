@@ -48,9 +48,18 @@ REPELS = (
 )
 
 
-def _response(model: Model, masses: ClassMasses, field: Array, near: Optimum | None) -> Response:
-    """The best response to a field, searched next to ``near``, with its law and its image."""
-    optimum = model.nearby_response(field, near)
+def _response(
+    model: Model,
+    masses: ClassMasses,
+    field: Array,
+    near: Optimum | None,
+    values: Array | None = None,
+) -> Response:
+    """The best response to a field, with its law and its image.
+
+    It is searched next to ``near``, and from a guess at its ``values`` if one is given.
+    """
+    optimum = model.nearby_response(field, near, values)
     return response_of(model, field, optimum, masses.with_start_masses(model.law(field)))
 
 
@@ -73,6 +82,7 @@ def at_the_attractor(problem: Problem) -> Problem | None:
     units = _units(model, np.maximum(np.abs(field), np.abs(response.image)))
     step_size = _FIRST_STEP
     last_step = None
+    last_values = response.optimum.values.bias
     for _ in range(_MOST_STEPS):
         step = step_size * (response.image - field) / units
         rate = 1.0 if last_step is None else step @ last_step / (last_step @ last_step)
@@ -85,7 +95,12 @@ def at_the_attractor(problem: Problem) -> Problem | None:
             step /= 2
         last_step = step
         safeguard.admit(response.image)
-        respond = partial(_response, model, masses, near=response.optimum)
+        # Box actions make values smooth in the field, so their changes shrink as the steps do.
+        values = response.optimum.values.bias
+        extrapolated = values + np.clip(rate, 0, 1) * (values - last_values)
+        guess = None if model.has_finite_actions else extrapolated
+        last_values = values
+        respond = partial(_response, model, masses, near=response.optimum, values=guess)
         field, response = safeguard.step(field, field + step * units, respond)
     return None
 
