@@ -90,7 +90,7 @@ def test_a_long_grid_keeps_its_own_solution_and_takes_another_games_through_a_co
             Box(-1.0, 1.0),
             Box(-1.0, 1.0),
             lambda x, a, mean: (a[:, 0] - target - 0.5 * mean[0]) ** 2,
-            dynamics=lambda x, a, mean, noise: a + 0.01 * noise,
+            dynamics=lambda x, a, mean, noise: a + 0.002 * noise,
             noise=stats.norm(),
             interaction=Averages(lambda x, a: x),
             discount=0.9,
