@@ -39,6 +39,11 @@ _SEARCHED_EXCESS = 1e-8
 #: A change of sign within a bracket of this relative width counts as a jump, even with Box actions,
 #: which usually change smoothly.
 _JUMP_WIDTH = 1e-9
+#: From a warm start with Box actions, the first step changes k, whose size is about 1, by at most
+#: this. The root is probably near even if the excess is large, as it is where savings explode.
+_WARM_REACH = 0.01
+#: Each further step may be this many times as long as the last.
+_REACH_GROWTH = 3
 #: Between policies that differ in at most this many states, the excess is a staircase.
 _FEW_SWITCHES = 3
 
@@ -123,6 +128,8 @@ class ScalarSearch:
         #: The relative width below which the bracket is taken to hold a jump. If a nearby search
         #: has raised it to the tolerance, ends that close are mixed even if their costs do not tie.
         self._jump_width = max(_JUMP_WIDTH, problem.tol) if nearby else _JUMP_WIDTH
+        #: The most that the next step in search of a bracket may change k.
+        self._reach = _WARM_REACH if nearby and problem.warm else np.inf
         self._model = problem.model
         self._class_masses = problem.class_masses
         self._statistic = statistic
@@ -200,6 +207,10 @@ class ScalarSearch:
         with np.errstate(all="ignore"):  # An empty market may have no price.
             damped = damped or not self._model.is_defined(image)
         target = (last.mu + image) / 2 if damped else image
+        length = abs(last.excess) / (2 if damped else 1)
+        if length > self._reach:
+            target = last.mu + self._reach / length * (target - last.mu)
+        self._reach *= _REACH_GROWTH
         trial_at = partial(self._trial, near=last.optimum, known=self._ends)
         _, self.latest = self._safeguard.step(last.mu, target, trial_at)
         if self.latest.excess * last.excess > 0:
