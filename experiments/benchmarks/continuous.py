@@ -66,7 +66,8 @@ def _peer_capital(game: Any, nodes: Array) -> float:
 
     rules = rules_of(game)
     assert isinstance(rules, DynamicsRules)
-    assert rules.action_bounds is not None
+    bounds = rules.action_bounds
+    assert bounds is not None
     # The states with no assets, one for each of the 7 levels of income.
     penniless = np.column_stack([np.zeros(7), np.arange(7)])
     income_chain = rules.freeze(game.initial).chances(penniless, np.zeros((7, 1)))[1]
@@ -75,10 +76,10 @@ def _peer_capital(game: Any, nodes: Array) -> float:
         """The capital that firms demand at an interest rate."""
         return float((0.36 / (rate + 0.08)) ** (1 / 0.64))
 
-    def excess(rate: float, earnings_at: Any = rules.action_bounds) -> float:
+    def excess(rate: float) -> float:
         """The households' stationary mean assets at an interest rate, minus that demand."""
         # The most that a household without assets can save is its labour income.
-        earnings = earnings_at(rules.states.for_user(penniless), [capital(rate)])[1][:, 0]
+        earnings = bounds.of(penniless, np.zeros((7, 1)), [capital(rate)]).high[:, 0]
         inputs = {"Pi": income_chain, "a_grid": nodes, "y": earnings, "r": rate, "eis": 1 / 3}
         return float(hh.steady_state(inputs | {"beta": game.discount})["A"] - capital(rate))
 

@@ -32,7 +32,7 @@ _SKILL_DEVIATION = 0.5
 _RATE = 0.01
 _CAPITAL = _CAPITAL_SHARE / (_RATE + _DEPRECIATION)
 _PRODUCTIVITY = _CAPITAL**-_CAPITAL_SHARE
-#: The peer's calibrated discount on 500 nodes.
+#: The discount at which K has that level, up to the error of a grid.
 _DISCOUNT = 0.9819540966
 #: The bracket of the discount in the peer's example.
 _DISCOUNTS = (0.98 / (1 + _RATE), 0.999 / (1 + _RATE))
