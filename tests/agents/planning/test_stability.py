@@ -92,6 +92,7 @@ def test_a_long_grid_keeps_its_own_solution_and_takes_another_games_through_a_co
             lambda x, a, mean: (a[:, 0] - target - 0.5 * mean[0]) ** 2,
             dynamics=lambda x, a, mean, noise: a + 0.002 * noise,
             noise=stats.norm(),
+            noise_nodes=5,
             interaction=Averages(lambda x, a: x),
             discount=0.9,
         )
