@@ -7,7 +7,7 @@ interest rate and the wage. The peer runs the blocks of its own example, on the 
 import tracemalloc
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -177,11 +177,12 @@ def _allocated_mb(work: Callable[[], object]) -> float:
 
 def growth(nodes: int, steps: int, factor: int = 10) -> list[Row]:
     """Measure the path's time and memory at ``factor`` times the nodes, and times the steps."""
+    rest_on = cache(_rest)
 
     def measured(nodes: int, steps: int) -> tuple[float, str]:
         """The path's time, and a text with that and its memory, which takes a run of its own."""
         with warnings.catch_warnings(action="ignore"):  # The base is coarse and short on purpose.
-            solve = partial(_response, _rest(nodes), steps)
+            solve = partial(_response, rest_on(nodes), steps)
             seconds, _ = cpu_timed(solve)
             return seconds, f"{duration(seconds)}, {_allocated_mb(solve):.3g} MB"
 

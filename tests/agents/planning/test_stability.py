@@ -84,14 +84,15 @@ def test_a_declared_average_repels_if_the_response_to_it_is_steeper_than_one(slo
     assert growth == pytest.approx([slope] if slope > 1 else [], rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_long_grid_keeps_its_own_solution_and_takes_another_games_through_a_coarse_one():
     def game(target):
         return ContinuousGame(
             Box(-1.0, 1.0),
             Box(-1.0, 1.0),
             lambda x, a, mean: (a[:, 0] - target - 0.5 * mean[0]) ** 2,
-            dynamics=lambda x, a, mean, noise: a + 0.002 * noise,
-            noise=stats.norm(),
+            dynamics=lambda x, a, mean, noise: a + 0.01 * noise,
+            noise=stats.uniform(-0.5),
             noise_nodes=5,
             interaction=Averages(lambda x, a: x),
             discount=0.9,
