@@ -16,7 +16,9 @@ from agents.evaluation.gaps.deviator.result import Gap
 from agents.evaluation.gaps.nash_gap import nash_gap
 from agents.learning.learn import learn
 from agents.learning.simulator import Simulator
+from agents.planning.anarchy import PriceOfAnarchy, price_of_anarchy
 from agents.planning.equilibria import find_equilibria
+from agents.planning.optimum import social_optimum
 from agents.planning.refinement import GridError, grid_error
 from agents.planning.solve import solve
 from agents.planning.theory.contraction import Guarantee, guarantee
@@ -30,6 +32,7 @@ __all__ = [
     "Gap",
     "GridError",
     "Guarantee",
+    "PriceOfAnarchy",
     "Simulator",
     "Solution",
     "Step",
@@ -42,6 +45,8 @@ __all__ = [
     "learn",
     "load",
     "nash_gap",
+    "price_of_anarchy",
+    "social_optimum",
     "solve",
     "stationarity_error",
 ]

@@ -52,6 +52,10 @@ class Coordinates(ABC):
         """The matrix (k, S·A) of ``read``. It has no rows if the coordinates are ``of_states``."""
         return np.empty((0, self.policy.size))
 
+    def in_seen(self, gradient: Array) -> Array:
+        """A gradient (k,) in these coordinates, as one in what the game's callbacks see."""
+        return gradient
+
 
 def _nudged_law(law: Array, change: Array) -> Array:
     """The normalised law after a change, which may take at most half of each entry's mass."""
@@ -153,6 +157,9 @@ class Moments(Coordinates):
 
     def reader(self) -> Matrix:
         return self._features.T.repeat(self.policy.shape[1], axis=1)
+
+    def in_seen(self, gradient: Array) -> Array:
+        return np.asarray(self._features @ gradient)
 
 
 class NoCoordinates(Coordinates):

@@ -95,7 +95,7 @@ class ActionGridModel(ContinuousModel):
         pairs = self.pairs(mu, self.options)
         shared = None if self._refuted else self._shared_kernel
         kernel = shared or MatrixKernel(self.grid_kernel.rows(pairs))
-        return MDP(pairs.costs().reshape(self.n_states, -1), kernel, self.discount)
+        return MDP(self.cost_table(mu, pairs), kernel, self.discount)
 
     def chain(self, strategy: Strategy, mu: Array) -> Chain:
         self._confirm_kernel(self.field(mu, strategy.at_nodes(self.nodes, self.measure(mu))))

@@ -7,14 +7,17 @@ determine those. A *choice* is a policy on the nodes, held as an ``ActionDistrib
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from agents.models.best_actions import Nonconvexity, search_note
 from agents.models.precision import roughness
 from agents.models.scale import level_and_scale
+from agents.models.tolls import Tolls
 from agents.numerics.chains import Chain
 from agents.numerics.criteria import criterion_of
 from agents.numerics.mdp import MDP, Optimum
@@ -46,6 +49,9 @@ class Model(ABC):
 
     Where players see each other's actions, it takes the longer vector that ``field`` makes.
     """
+
+    #: What a planner adds to the costs of a stationary model, if anything.
+    tolls: Tolls | None = None
 
     def __init__(self, game: Game, nodes: Nodes) -> None:
         self.game = game
@@ -91,6 +97,52 @@ class Model(ABC):
         With a Box of actions, its columns are those of ``action_set`` (S, k, m), or by default a
         coarse lattice.
         """
+
+    def with_tolls(self, tolls: Sequence[Tolls]) -> Self:
+        """A copy in which each stage has its entry of ``tolls``. Tolerances mean the same on it."""
+        _ = self.scale
+        tolled = copy(self)
+        (tolled.tolls,) = tolls
+        return tolled
+
+    def seen(self, field: Array) -> Array:
+        """What the callbacks of a stationary model see at a field, as a vector (k,)."""
+        if self.rules.coupling.shape is None:
+            return self.law(field)
+        is_given = len(field) > self.n_states
+        return field[self.n_states :] if is_given else np.ravel(self.aggregate(field))
+
+    def toll_rates(self, field: Array) -> Array:
+        """The rates (k,) of this model's ``tolls`` at a field."""
+        assert self.tolls is not None
+        base, slopes = self.tolls
+        return base if slopes is None else np.asarray(base + slopes * self.seen(field))
+
+    def toll_table(self, rates: Array, options: Array) -> Array:
+        """The tolls (S, j) at these rates on each node's j actions, (S, j) or (S, j, m)."""
+        nodes = np.arange(self.n_states).repeat(options.shape[1])
+        actions = options.reshape(len(nodes), *options.shape[2:])
+        tolls = self.rules.coupling.priced(rates, nodes, self.nodes.states[nodes], actions)
+        return tolls.reshape(options.shape[:2])
+
+    def tolled(self, cost: Array, field: Array, options: Array | None = None) -> Array:
+        """The costs (S, j) of the actions ``options``, by default all, plus any tolls on them."""
+        if self.tolls is None:
+            return cost
+        options = self.lattice(field) if options is None else options
+        return np.asarray(cost + self.toll_table(self.toll_rates(field), options))
+
+    def fields(self, field: Array) -> list[Array]:
+        """Split the whole field into those of the stages, each with a law of mass 1."""
+        return [field]
+
+    def joined(self, fields: Sequence[Array]) -> Array:
+        """The inverse of ``fields``."""
+        return fields[0]
+
+    def choices(self, choice: ActionDistribution) -> list[ActionDistribution]:
+        """Split a policy on all nodes into those of the stages."""
+        return [choice]
 
     def lattice(self, mu: Array) -> Array:
         """The actions of each node: all Discrete ones (S, A), or a few of a Box (S, k, m)."""

@@ -49,6 +49,11 @@ class ContinuousModel(Model):
         frozen = self.rules.freeze(self.measure(mu))
         return Pairs(frozen, states, frozen.substituted(states, actions))
 
+    def cost_table(self, mu: Array, pairs: Pairs) -> Array:
+        """The costs (S, k), with any tolls, of what ``pairs`` has returned for μ."""
+        played = pairs.actions.reshape(self.n_states, -1, *pairs.actions.shape[1:])
+        return self.tolled(pairs.costs().reshape(self.n_states, -1), mu, played)
+
     def played(self, strategy: Strategy, mu: Array) -> ActionDistribution:
         return self.permitted(super().played(strategy, self.law(mu)), mu)
 

@@ -96,7 +96,7 @@ class ControlledModel(ContinuousModel):
     def mdp(self, mu: Array, action_set: Array | None = None) -> MDP:
         action_set = self.lattice(mu) if action_set is None else action_set
         pairs = self.pairs(mu, action_set)
-        cost = pairs.costs().reshape(self.n_states, -1)
+        cost = self.cost_table(mu, pairs)
         kernel = PairKernel(self.grid_kernel, pairs)
         return MDP(cost, kernel, self.discount, pairs.actions.reshape(action_set.shape))
 
@@ -113,6 +113,7 @@ class ControlledModel(ContinuousModel):
     def on_action_grid(self, action_set: Array) -> ActionGridModel:
         finite = ActionGridModel(self.game, self.grid_kernel, action_set)
         finite.level_and_scale = self.level_and_scale  # Tolerances mean the same on both.
+        finite.tolls = self.tolls
         return finite
 
     def minimiser(
@@ -154,6 +155,7 @@ class ControlledModel(ContinuousModel):
         frozen = self.rules.freeze(self.measure(mu))
         states = self.nodes.states
         expected_value = self.grid_kernel.expectation(self.discount * values, frozen)
+        rates = None if self.tolls is None else self.toll_rates(mu)
 
         def q(index: Array, actions: Array) -> Array:
             check_time()
@@ -162,6 +164,9 @@ class ControlledModel(ContinuousModel):
             repeated = np.concatenate([states.take(index, axis=0)] * width)
             pairs = Pairs(frozen, repeated, actions.swapaxes(0, 1).reshape(-1, self.box.size))
             table = pairs.in_blocks(lambda some: some.costs() + expected_value(some), BLOCK)
+            if rates is not None:
+                nodes = np.tile(index, width)
+                table += self.rules.coupling.priced(rates, nodes, pairs.states, pairs.actions)
             return table.reshape(width, len(index)).T
 
         return BestActionSearch(frozen, states, q, NoiseLevel(self.scale, self.precision))

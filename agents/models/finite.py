@@ -1,10 +1,12 @@
 """The model of a game with finitely many states and actions, which needs no approximation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 
 from agents.models.base import LARGE, Model
+from agents.models.tolls import Tolls
 from agents.numerics.chains import Chain
 from agents.numerics.deadline import check_time
 from agents.numerics.linear import DENSE_SIZE
@@ -39,12 +41,19 @@ class FiniteModel(Model):
         check_time()
         if self._last is None or not np.array_equal(mu, self._last[0]):
             cost, matrix = self._tables(lambda rules: rules.tables(mu))
-            self._last = mu.copy(), MDP(cost, self._kernel(matrix), self.discount)
+            self._last = mu.copy(), MDP(self.tolled(cost, mu), self._kernel(matrix), self.discount)
         return self._last[1]
 
     def tables_for_differences(self, mu: Array) -> tuple[Array, Matrix]:
         check_time()
-        return self._tables(lambda rules: rules.unchecked_tables(mu))
+        cost, matrix = self._tables(lambda rules: rules.unchecked_tables(mu))
+        return self.tolled(cost, mu), matrix
+
+    def with_tolls(self, tolls: Sequence[Tolls]) -> Self:
+        tolled = super().with_tolls(tolls)
+        if self._last is not None:  # The kernel may serve again, but the costs match no field.
+            tolled._last = np.empty(0), self._last[1]
+        return tolled
 
     def _tables(self, read: Callable[[TableRules], Tables]) -> tuple[Array, Matrix]:
         """The costs and the kernel that ``read`` gives, joined over the branches of the rules."""

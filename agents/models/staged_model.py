@@ -11,7 +11,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from agents.models.base import Exactness, Model
 from agents.models.best_actions import Nonconvexity
 from agents.models.scale import above_least, level_and_scale
 from agents.models.steady_state import SteadyState, steady_state_on, unsettled_path
+from agents.models.tolls import Tolls
 from agents.numerics.criteria import TotalCost
 from agents.numerics.deadline import check_time
 from agents.numerics.mdp import MDP, Optimum, policy_mean
@@ -83,6 +84,7 @@ class _TerminalModel(Model):
 
     def mdp(self, mu: Array, action_set: Array | None = None) -> MDP:
         cost = self.rules.freeze(self.measure(mu)).paid_at_the_end(self.nodes.states)
+        cost = self.tolled(cost[:, None], mu, self.neutral_policy().options()[:, :1])[:, 0]
         width = self.n_actions if action_set is None else action_set.shape[1]
         return terminal_layer(cost, width, self.discount, action_set)
 
@@ -166,14 +168,23 @@ class StagedModel(Model):
 
     def on_action_grid(self, action_set: Array) -> "StagedModel":
         _ = self.scale  # Tolerances mean the same on both models.
-        finite = copy(self)
         by_stage = zip(self.stages, self.layers(action_set), strict=True)
-        finite.stages = [stage.on_action_grid(options) for stage, options in by_stage]
-        finite._first = finite.stages[0]
-        finite.n_actions = action_set.shape[1]
-        finite._last = None
-        finite._last_pass = None
-        return finite
+        return self._with_stages([stage.on_action_grid(options) for stage, options in by_stage])
+
+    def with_tolls(self, tolls: Sequence[Tolls]) -> Self:
+        _ = self.scale
+        by_stage = zip(self.stages, tolls, strict=True)
+        return self._with_stages([stage.with_tolls([own]) for stage, own in by_stage])
+
+    def _with_stages(self, stages: list[Model]) -> Self:
+        """A copy with these models of the stages, which has forgotten all MDPs."""
+        other = copy(self)
+        other.stages = stages
+        other._first = stages[0]
+        other.n_actions = stages[0].n_actions
+        other._last = None
+        other._last_pass = None
+        return other
 
     def _joined_mdp(self, layers: Sequence[MDP]) -> StagedMDP:
         return StagedMDP.of(layers, self.tree)
@@ -183,20 +194,17 @@ class StagedModel(Model):
         return table.reshape(len(self.tree), -1, *table.shape[1:])
 
     def fields(self, field: Array) -> list[Array]:
-        """Split the whole field into those of the stages, each with a law of mass 1."""
         laws = self.layers(self.law(field))
         laws = laws / laws.sum(axis=1, keepdims=True)
         aggregates = field[self.n_states :].reshape(self.n_inner, -1)
         return [*np.hstack([laws[: self.n_inner], aggregates]), *laws[self.n_inner :]]
 
     def joined(self, fields: Sequence[Array]) -> Array:
-        """The inverse of ``fields``."""
         n = len(self.stage_nodes)
         laws = np.concatenate([field[:n] for field in fields]) / len(fields)
         return np.concatenate([laws, *(field[n:] for field in fields[: self.n_inner])])
 
     def choices(self, choice: ActionDistribution) -> list[ActionDistribution]:
-        """Split a policy on all layers into those of the stages."""
         action_sets = (
             [None] * (len(self.tree))
             if choice.action_set is None

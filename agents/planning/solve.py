@@ -78,8 +78,8 @@ METHODS = {
         regularised, 3000, {"temperature": 0.0}, DISCRETE_ACTIONS, regularised_score
     ),
 }
-#: The settings that the loop applies, and methods do not see.
-_LIMITS = ("max_iter", "time_limit")
+#: The settings that limit a run, and that methods do not see.
+_LIMITS = ("max_iter", "time_limit", "starts")
 SUPPORTS = {name: method.support for name, method in METHODS.items()}
 
 
@@ -141,15 +141,26 @@ def solve(
         "tol": tol,
     }
     record = Record(method, checked_settings(game, method, given))
-    if grid is None and isinstance(initial, Solution) and kind_of(game).states != "Discrete":
-        grid = table_strategy_of(initial).nodes
+    grid = grid_for(game, grid, initial)
     solve_on = partial(solve_model, initial=initial, progress=progress)
     attempt = solve_on(build_model(game, grid), record)
-    if grid is None and method == "auto" and graph_of(game).terminal_value is None:
+    if method == "auto" and may_adapt(game, grid):
         attempt = adapted(attempt, solve_on)
     attempt.record.warn()
     solution = replace(attempt.solution, seconds=record.seconds)
     return converged(solution) if strict else solution
+
+
+def grid_for(game: Game, grid: GridSize, initial: MeasureLike | Solution | None) -> GridSize:
+    """The user's grid, or else the nodes of the solution to start from."""
+    if grid is None and isinstance(initial, Solution) and kind_of(game).states != "Discrete":
+        return table_strategy_of(initial).nodes
+    return grid
+
+
+def may_adapt(game: Game, grid: GridSize) -> bool:
+    """Whether the nodes are free to move: no grid is given, nor a steady state with its own."""
+    return grid is None and graph_of(game).terminal_value is None
 
 
 def solve_model(
@@ -183,7 +194,7 @@ def attempted(
     can_follow = model.game.horizon is None and not model.rules.coupling.market
     with until(record.final_deadline), observed_by(status):
         with suppress(OutOfTime):
-            problem = _problem(model, record, initial, best)
+            problem = problem_of(model, record, initial, best)
             problem = replace(problem, follows_responses=follows_responses and can_follow)
             method = METHODS[record.method]
             scored = run(problem, method.iterates(problem), method.judged, progress)
@@ -250,7 +261,7 @@ def checked_settings(game: Game | None, method: str, given: dict[str, Any]) -> d
     return settings
 
 
-def _problem(
+def problem_of(
     model: Model, record: Record, initial: MeasureLike | Solution | None, best: BestPair
 ) -> Problem:
     """The problem that a method gets: its options, its start, and the class masses to keep.

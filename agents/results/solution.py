@@ -75,6 +75,11 @@ class Solution:
         game: The game's name; ``parameters`` and ``discount`` complete it.
         settings: The options of ``method``.
         samples: The transitions that a learner sampled.
+        tolls: For a social optimum, what each state and action pays for its effect on the others,
+            with the shape of ``q``. With Box actions it is the toll on the action that is played.
+            Otherwise None.
+        toll_rates: For a social optimum of a game with ``Averages``, the toll (k,) on a unit of
+            each averaged number, or (T, k) with a horizon. Otherwise None.
 
     >>> import agents, mfg_env
     >>> solution = agents.solve(mfg_env.make_game("left_right"))
@@ -101,6 +106,8 @@ class Solution:
     settings: dict[str, Any]
     samples: int
     seconds: float
+    tolls: Array | None = None
+    toll_rates: Array | None = None
 
     @property
     def aggregate(self) -> Any:
@@ -177,7 +184,7 @@ class Solution:
             "weights": self.mean_field.weights,
             "aggregate": aggregate_of(self.mean_field),
             **steady_state_arrays(self.mean_field),
-            "q": self.q,
+            **{name: getattr(self, name) for name in _TABLES},
             "history": [[getattr(step, name) for name in _COLUMNS] for step in steps],
         }
         if steps and steps[0].mean_field is not None:
@@ -185,6 +192,8 @@ class Solution:
         if not math.isnan(self.long_run_error):
             header["long_run_error"] = self.long_run_error
             arrays["history_long_run"] = [step.long_run_error for step in steps]
+        if self.tolls is not None:  # An older release would take an optimum for an equilibrium.
+            header["version"] = 4
         storage.write(path, header, arrays)
 
     def __repr__(self) -> str:
@@ -220,6 +229,8 @@ _HEADER = (
     *("cost", "exploitability", "stationarity_error", "kind", "converged", "period", "notes"),
     *("game", "parameters", "discount", "method", "settings", "samples", "seconds"),
 )
+#: The fields of a ``Solution`` that are stored as arrays of the same name, unless they are None.
+_TABLES = ("q", "tolls", "toll_rates")
 #: The fields of a ``Step`` that are the columns of the stored array "history".
 _COLUMNS = ("iteration", "exploitability", "stationarity_error", "distance", "samples")
 
@@ -258,6 +269,5 @@ def load(path: str | os.PathLike[str]) -> Solution:
             Step(int(row[0]), row[1], row[2], row[3], int(row[4]), weights, error)
             for row, weights, error in zip(rows, laws, long_run, strict=True)
         )
-        q = arrays.get("q")
-        policy = strategy.policy
-        return Solution(policy=policy, mean_field=law, q=q, history=history, **fields)
+        fields |= {name: arrays.get(name) for name in _TABLES}
+        return Solution(policy=strategy.policy, mean_field=law, history=history, **fields)

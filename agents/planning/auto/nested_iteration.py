@@ -47,6 +47,8 @@ def needs_coarse_start(problem: Problem) -> bool:
     response to it far off, and finding the way back is as cheap on a coarse grid as a cold start.
     """
     model = problem.model
+    if model.tolls is not None:  # They belong to this grid.
+        return False
     if not (problem.warm and has_long_grid(model)):
         return has_long_grid(model)
     if problem.choice is None or not isinstance(model, ControlledModel):

@@ -167,6 +167,14 @@ class Coupling(ABC):
         """
         return np.empty((len(states), 0))
 
+    def priced(self, rates: Array, nodes: Array, states: Array, actions: Array) -> Array:
+        """The change (n,) of ``rates`` · aggregate for a unit of mass on each of n pairs.
+
+        This is the transpose of the map from the law of pairs to the flattened aggregate. ``nodes``
+        (n,) are the numbers of the ``states`` among those that the law lives on.
+        """
+        return np.asarray(rates[nodes])
+
     def fingerprint(self, states: Array, actions: Array) -> list[Array]:
         """The coupling's part of a game's fingerprint, at these states and actions.
 
@@ -235,6 +243,9 @@ class ByStateAverages(_ByArray):
     def statistics(self, states: Array, actions: Array, field: Measure) -> Array:
         return self._values(states, None)
 
+    def priced(self, rates: Array, nodes: Array, states: Array, actions: Array) -> Array:
+        return np.asarray(self._values(states, None) @ rates)
+
     def field(self, value: Any, start: Measure) -> Measure:
         if isinstance(value, _ChosenField) and value.aggregate.shape == self.shape:
             return _ChosenField.of(self.states.measure(value), value.aggregate)
@@ -291,6 +302,9 @@ class ByPairAverages(_ByActions):
     def statistics(self, states: Array, actions: Array, field: Measure) -> Array:
         return self.values(states, actions)
 
+    def priced(self, rates: Array, nodes: Array, states: Array, actions: Array) -> Array:
+        return np.asarray(self.values(states, actions) @ rates)
+
 
 class ByPairLaw(_ByActions):
     """A coupling through the joint law (S, A) of finitely many states and actions."""
@@ -305,6 +319,9 @@ class ByPairLaw(_ByActions):
         n_states, n_actions = self.shape
         masses = np.bincount(states * n_actions + actions, weights, n_states * n_actions)
         return masses.reshape(n_states, n_actions)
+
+    def priced(self, rates: Array, nodes: Array, states: Array, actions: Array) -> Array:
+        return np.asarray(rates.reshape(self.shape)[states, actions])
 
     def field_at(self, value: object, start: Measure) -> MeanFieldState:
         law = ordered_array("The state-action law", value, self.states, self.actions)

@@ -1,0 +1,206 @@
+"""``price_of_anarchy``: the cost of an equilibrium beside the planner's."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from agents.evaluation.errors import pair_score
+from agents.evaluation.tolerance import LOOSE_TOL
+from agents.models import build_model
+from agents.numerics.deadline import deadline_after, seconds_left, until
+from agents.planning.equilibria import find_equilibria
+from agents.planning.optimum import GLOBAL, require_planner, social_optimum
+from agents.planning.solve import solve
+from agents.results.solution import Solution, table_strategy_of
+from mfg_env.definition.game.base import Game, field_of, rules_of
+from mfg_env.definition.spaces.grids import GridSize
+from mfg_env.definition.spaces.measures import total_variation
+from mfg_env.policies.reading import strategy_of
+
+#: The share of a time limit that the search for equilibria may take.
+_SEARCH_SHARE = 1 / 3
+#: The planner's transition path has this many steps at first, and they double as needed.
+_FIRST_STEPS = 16
+#: They double no further than this.
+_MOST_STEPS = 1024
+#: The path is long enough once the relative error from ending it is estimated to be below this.
+_PATH_ERROR = 1e-8
+#: The same if the problem is not convex. Its path may cycle for ever, and only the discount helps.
+_LOCAL_PATH_ERROR = 1e-3
+#: The number of steps at its end in which a path must be near the steady state.
+_LAST_STEPS = 8
+#: A converged solution is of another game if its exploitability here exceeds this share of the
+#: cost.
+_FOREIGN = 100 * LOOSE_TOL
+
+_WORST_FOUND = (
+    "The equilibrium is the costliest of {} that find_equilibria found, which may miss some."
+)
+_SAME_START = (
+    "Both sides start from the equilibrium's law, so the planner's cost includes its transition. "
+    "That path is followed for {} steps, which leaves a relative error of about {:.0e}."
+)
+_NO_RATIO = (
+    "The ratio is NaN, since it means nothing unless both costs are positive. Use their difference."
+)
+_STAYS = (
+    "The planner found nothing cheaper than the equilibrium, so that one's cost stands for both."
+)
+_NO_EQUILIBRIUM = "The given solution has not converged, so it is only near an equilibrium at best."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PriceOfAnarchy:
+    """How much selfishness costs.
+
+    Attributes:
+        equilibrium_cost: The cost of a player in ``equilibrium``.
+        optimal_cost: The planner's cost, which is never higher. In a discounted stationary game it
+            is that of ``path``, and otherwise that of ``optimum``.
+        ratio: The first cost over the second, or NaN unless both are positive beyond rounding.
+        optimum: What ``social_optimum`` returns.
+        path: In a discounted stationary game, the planner's way from the equilibrium's law to
+            ``optimum``. Otherwise None.
+        notes: What a reader of these numbers must know, such as whether the optimum is local.
+
+    >>> from mfg_env import make_game
+    >>> price_of_anarchy(make_game("braess"))
+    PriceOfAnarchy(equilibrium_cost=0.6666666667, optimal_cost=0.5, ratio=1.333333333)
+    """
+
+    equilibrium_cost: float
+    optimal_cost: float
+    ratio: float
+    equilibrium: Solution
+    optimum: Solution
+    path: Solution | None
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return (
+            f"PriceOfAnarchy(equilibrium_cost={self.equilibrium_cost:.10g}, "
+            f"optimal_cost={self.optimal_cost:.10g}, ratio={self.ratio:.10g})"
+        )
+
+
+def price_of_anarchy(
+    game: Game,
+    equilibrium: Solution | None = None,
+    *,
+    grid: GridSize = None,
+    time_limit: float | None = None,
+) -> PriceOfAnarchy:
+    """Compare the cost of an equilibrium with the least that a planner can reach.
+
+    In a discounted stationary game both start from the equilibrium's law, so the planner's cost
+    includes its transition path. If the optimum is only local, the ratio is a lower bound.
+
+    Args:
+        game: A ``FiniteGame`` or a ``ContinuousGame``, without ``Prices``.
+        equilibrium: A solution of the game; by default the costliest that ``find_equilibria``
+            finds.
+        grid: For continuous states, as in ``solve``.
+        time_limit: Seconds for all of it. ``ConvergenceError`` is raised if they do not suffice.
+
+    >>> from mfg_env import make_game
+    >>> round(price_of_anarchy(make_game("braess")).ratio, 6)
+    1.333333
+    """
+    require_planner(game)
+    with until(deadline_after(time_limit)):
+        if equilibrium is None:
+            equilibrium, notes = _worst_equilibrium(game, grid)
+        else:
+            equilibrium, notes = _given_equilibrium(game, equilibrium)
+        optimum = social_optimum(game, grid=grid, time_limit=_seconds())
+        negligible = _negligible_cost(game, optimum)
+        path = None
+        if game.horizon is None and game.discount < 1:
+            path, error = _planners_path(game, equilibrium, optimum, grid)
+            notes.append(_SAME_START.format(path.horizon, error))
+        elif optimum.cost > equilibrium.cost + negligible:
+            # The optimum is a poor local one, or lies on another grid.
+            optimum = social_optimum(game, initial=equilibrium, starts=1, time_limit=_seconds())
+    planned = path or optimum
+    notes += planned.notes[1:] if path else planned.notes
+    if planned.cost > equilibrium.cost + negligible:
+        notes.append(_STAYS)
+    cost = min(planned.cost, equilibrium.cost)
+    ratio = equilibrium.cost / cost if cost > negligible else math.nan
+    if math.isnan(ratio):
+        notes.append(_NO_RATIO)
+    return PriceOfAnarchy(equilibrium.cost, cost, ratio, equilibrium, optimum, path, tuple(notes))
+
+
+def _negligible_cost(game: Game, optimum: Solution) -> float:
+    """A cost that cannot be told from 0 at the tolerance of a solve."""
+    model = build_model(game, table_strategy_of(optimum).stage_nodes if optimum.grid else None)
+    return float(optimum.settings["tol"] * model.scale * model.criterion.total_weight)
+
+
+def _seconds(share: float = 1.0) -> float | None:
+    """A share of the time that is left, as a ``time_limit``."""
+    left = share * seconds_left()
+    return None if left == math.inf else max(left, np.finfo(float).tiny)
+
+
+def _worst_equilibrium(game: Game, grid: GridSize) -> tuple[Solution, list[str]]:
+    """The costliest equilibrium that is found, and a note on that."""
+    found = find_equilibria(game, grid=grid, time_limit=_seconds(_SEARCH_SHARE))
+    found = found or [solve(game, grid=grid, time_limit=_seconds())]
+    return max(found, key=lambda solution: solution.cost), [_WORST_FOUND.format(len(found))]
+
+
+def _given_equilibrium(game: Game, given: Solution) -> tuple[Solution, list[str]]:
+    """A user's equilibrium with its cost in this game, and any note on it."""
+    if not isinstance(given, Solution):
+        raise TypeError(f"equilibrium must be a Solution, as from agents.solve, got {given!r}.")
+    if given.tolls is not None:
+        raise ValueError("equilibrium is a social optimum. Pass a result of agents.solve.")
+    scored = pair_score(
+        game, strategy_of(game, given.policy), field_of(game, given.mean_field), None
+    )
+    size = abs(scored.cost) + scored.noise / LOOSE_TOL
+    is_off = max(abs(scored.cost - given.cost), abs(scored.exploitability - given.exploitability))
+    if given.kind in ("exact", "searched", "gridded") and is_off > _FOREIGN * size:
+        raise ValueError(
+            f"equilibrium is a solution of another game: its cost is {given.cost:.6g}, and in this "
+            f"one it costs {scored.cost:.6g} with an exploitability of "
+            f"{scored.exploitability:.3g}. Solve this game, or leave equilibrium out."
+        )
+    return replace(given, cost=scored.cost), [] if given.converged else [_NO_EQUILIBRIUM]
+
+
+def _planners_path(
+    game: Game, equilibrium: Solution, steady: Solution, grid: GridSize
+) -> tuple[Solution, float]:
+    """The planner's transition from the equilibrium's law, and the relative error of its cost.
+
+    The terminal cost is the planner's value to first order around its ``steady`` state. So the
+    error from ending at T is of the order of β^T times the square of the distance that is left.
+    """
+    value = steady.value
+    level = steady.cost - steady.mean_field.weights @ value.table
+    terminal_cost = rules_of(game).as_terminal_cost(replace(value, table=value.table + level))
+    allowed = _PATH_ERROR if GLOBAL in steady.notes else _LOCAL_PATH_ERROR
+    steps = _FIRST_STEPS
+    while True:
+        horizon_game = game.with_horizon(steps, equilibrium.mean_field, terminal_cost)
+        path = social_optimum(horizon_game, grid=grid, starts=1, time_limit=_seconds())
+        error = game.discount**steps * _distance_left(path, steady) ** 2
+        if error < allowed or steps >= _MOST_STEPS:
+            return path, max(error, path.settings["tol"])
+        steps *= 2
+
+
+def _distance_left(path: Solution, steady: Solution) -> float:
+    """The largest total variation from the steady law over the last steps of a path.
+
+    A path that cycles may pass that law at any one step. Step T is left out: where the steady state
+    mixes, the last decision ties, so the law that follows it is arbitrary.
+    """
+    nodes = table_strategy_of(steady).nodes
+    steps = len(path.mean_field.weights) - 1
+    laws = (nodes.project(path.mean_field.at(step)) for step in range(steps - _LAST_STEPS, steps))
+    return max(total_variation(law, steady.mean_field.weights) for law in laws)

@@ -1,0 +1,65 @@
+"""The tolls and the Q of a social optimum, in the form in which a solution holds them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.models.base import Model
+from agents.models.staged_model import StagedModel
+from agents.models.tolls import Tolls
+from agents.numerics.staged import of_successors
+from mfg_env.basics.checks import Array
+from mfg_env.definition.spaces.action_distributions import ActionDistribution
+
+
+class TollTables(NamedTuple):
+    """What ``Solution`` holds as ``tolls``, ``toll_rates`` and ``q``."""
+
+    table: Array
+    rates: Array | None
+    q: Array
+
+
+def toll_tables(
+    model: Model, choice: ActionDistribution, field: Array, rates: list[Array]
+) -> TollTables:
+    """The tables for a pair and the ``rates`` of each stage.
+
+    Where the callbacks see a law, a constant is added so that the least toll is 0.
+    """
+    rates = [
+        own if _sees_averages(stage) else own - own.min()
+        for stage, own in zip(model.stages, rates, strict=True)
+    ]
+    optimum = model.with_tolls([*map(Tolls, rates)]).optimum(field, choice)
+    q = model.stored_q(optimum.q(model.law(field)))
+    by_stage = zip(model.stages, rates, model.choices(choice), strict=True)
+    tables = np.array([stage.toll_table(own, _shown(chosen)) for stage, own, chosen in by_stage])
+    if isinstance(model, StagedModel):
+        tables = _with_terminal_tolls_prepaid(model, choice, field, tables)
+    deciding = np.array(rates[: len(model.deciding_stages)])
+    shown_rates = deciding.reshape(*q.shape[:-2], -1) if _sees_averages(model) else None
+    return TollTables(tables.reshape(q.shape), shown_rates, q)
+
+
+def _sees_averages(model: Model) -> bool:
+    coupling = model.rules.coupling
+    return coupling.shape is not None and not coupling.has_law
+
+
+def _shown(choice: ActionDistribution) -> Array:
+    """The actions whose tolls are listed: all Discrete ones, or each state's likeliest in a Box."""
+    return choice.options() if choice.action_set is None else choice.likeliest()[:, None]
+
+
+def _with_terminal_tolls_prepaid(
+    model: StagedModel, choice: ActionDistribution, field: Array, tables: Array
+) -> Array:
+    """The tolls before T, where the last step also pays the expected toll on the final state."""
+    action_set = None if choice.action_set is None else _shown(choice)
+    layers = model.mdp(field, action_set).layers
+    terminal = tables[:, :, 0] * (model.tree.times == model.tree.depth)[:, None]
+    for stage in np.flatnonzero(model.tree.times == model.tree.depth - 1):
+        expected = layers[stage].kernel.expect(of_successors(model.tree[stage], terminal))
+        tables[stage] += model.discount * expected.reshape(tables[stage].shape)
+    return tables[: model.n_inner]
