@@ -73,9 +73,7 @@ def draw_law(
             axes.plot(x, y, label=names[1] if index == 0 else None, **style)
     axes.set(ylabel=quantity, ylim=(0, None))
     state_axis(axes, states, points, law.weights)
-    if points.shape[1] > 1:
-        axes.legend(fontsize=8, frameon=False)
-    elif reference is not None:
+    if points.shape[1] > 1 or reference is not None:
         legend_above(axes)
 
 

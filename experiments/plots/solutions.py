@@ -14,7 +14,7 @@ from experiments.plots.laws import draw_law
 from experiments.plots.policies import draw_policy
 from experiments.plots.scenarios import draw_scenarios, scenarios_figure
 from experiments.plots.states import axis_name, shown_points
-from experiments.plots.style import COLOURS, new_figure, text, without_tex
+from experiments.plots.style import COLOURS, new_figure, text, title_above, without_tex
 from experiments.plots.subjects import Subject
 from experiments.plots.transitions import transition_figure
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
@@ -56,7 +56,7 @@ def solution_figure(subject: Subject, solution: Solution) -> Figure:
     for row, (row_subject, part) in zip(rows, parts, strict=True):
         _draw_pair(row[0], row[1], row_subject, part, None)
         if row_subject is not subject:
-            row[0].set_title(text(row_subject.title, 55), fontsize=9)
+            title_above(row[0], text(row_subject.title, 55), fontsize=9)
     if shows_history:
         draw_history(rows[0][2], solution)
         for row in rows[1:]:
@@ -152,5 +152,5 @@ def pairs_figure(
     figure, grid = new_figure(len(solutions), 2, title or subject.title, (4.2, 2.6))
     for (left, right), (name, solution) in zip(grid, solutions.items(), strict=True):
         _draw_pair(left, right, subject, solution, (references or {}).get(name))
-        left.set_title(text(name, 45), fontsize=10, loc="left", fontweight="bold", pad=22)
+        title_above(left, text(name, 45), fontsize=10, loc="left", fontweight="bold")
     return figure

@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from agents.results.writing import atomic
 
@@ -18,6 +19,15 @@ _MARKERS = "osD^vPX<>"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 #: Errors below this are rounding. They are drawn at this value, so that a log axis can show them.
 FLOOR = 1e-16
+#: The least distance between two panels, as a share of the figure's width. It keeps the label of a
+#: colour bar apart from that of the next panel.
+_PANEL_GAP = 0.06
+#: About how many characters of a legend fit across a panel, and how many an entry's symbol takes.
+_LEGEND_WIDTH = 52
+_SYMBOL_WIDTH = 6
+#: The distance in points from a title to the panel or the legend below it.
+_TITLE_PAD = 6
+_POINTS_PER_INCH = 72
 #: A decorator for functions that make a figure. The escaping that ``text`` does is right only
 #: under these settings of matplotlib.
 without_tex = matplotlib.rc_context({"text.usetex": False, "text.parse_math": True})
@@ -44,7 +54,8 @@ def new_figure(
     rows: int, columns: int, title: str, size: tuple[float, float] = (3.9, 3.0)
 ) -> tuple[Figure, list[list[Axes]]]:
     """A titled figure and its grid of panels, each of ``size`` (width, height) in inches."""
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
+    layout = ConstrainedLayoutEngine(wspace=_PANEL_GAP)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout=layout)
     figure.suptitle(text(title, int(12 * size[0] * columns)), fontsize=10.5)
     grid: list[list[Axes]] = figure.subplots(rows, columns, squeeze=False).tolist()
     for axes in figure.axes:
@@ -72,14 +83,23 @@ def save(figure: Figure, path: Path) -> bytes:
 
 
 def legend_above(axes: Axes, **keys: Any) -> None:
-    """Put the legend above a panel, where it hides no data."""
+    """Put the legend above a panel, where it hides no data, in as many columns as fit."""
+    handles = keys.get("handles") or axes.get_legend_handles_labels()[0]
+    longest = max((len(str(handle.get_label())) for handle in handles), default=0)
     axes.legend(
         fontsize=8,
         frameon=False,
-        ncols=3,
+        ncols=max(_LEGEND_WIDTH // (longest + _SYMBOL_WIDTH), 1),
         loc="lower center",
         bbox_to_anchor=(0.5, 0.99),
         borderaxespad=0,
         columnspacing=1,
         **keys,
     )
+
+
+def title_above(axes: Axes, title: str, **keys: Any) -> None:
+    """Give a panel a title that clears its legend. Call it after ``legend_above``."""
+    legend = axes.get_legend()
+    pixels = 0.0 if legend is None else legend.get_window_extent().height
+    axes.set_title(title, pad=_TITLE_PAD + _POINTS_PER_INCH * pixels / axes.figure.dpi, **keys)
