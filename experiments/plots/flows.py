@@ -11,11 +11,12 @@ from matplotlib.ticker import MaxNLocator
 
 from agents import Solution
 from agents.results.solution import table_strategy_of
-from experiments.plots.laws import cell_sizes
+from experiments.plots.laws import add_mass_scale, cell_sizes, is_atom
 from experiments.plots.policies import fill_of
-from experiments.plots.states import REFERENCE, axis_name, shown_points
+from experiments.plots.states import FEW_POINTS, REFERENCE, axis_name, shown_points
 from experiments.plots.style import COLOURS, legend_above, series_style, text
 from experiments.plots.subjects import Subject
+from mfg_env import Measure
 from mfg_env.basics.checks import Array
 from mfg_env.definition.spaces.states import States
 from mfg_env.policies.staging import at_stage
@@ -25,6 +26,8 @@ from mfg_env.policies.tables import TableStrategy
 FEW_STATES = 6
 #: An image of continuous states leaves out this much of the time-averaged mass at each end.
 _TAIL = 1e-4
+#: The area, in square points, of the dot for an atom that holds all the mass.
+_ATOM_AREA = 90
 
 
 def at_step(solution: Solution, states: States, step: int) -> Solution:
@@ -59,12 +62,9 @@ def draw_flow(axes: Axes, states: States, solution: Solution, reference: Solutio
         legend_above(axes)
     elif flow.points.shape[1] == 1:
         heights = flow.weights / cell_sizes(states, flow.points, 1)
-        top = heights[1:].max()  # An atom at the start must not hide the rest.
-        mesh = _image(axes, states, solution, heights, cmap="cividis", vmin=0, vmax=top)
-        label = "density" if states.layout else "mass"
-        axes.figure.colorbar(
-            mesh, ax=axes, label=label, extend="max" if heights[0].max() > top else "neither"
-        )
+        add_mass_scale(axes, states, _image(axes, states, solution, heights, cmap="cividis"))
+        if states.layout and len(flow.points) > FEW_POINTS:
+            _mark_atoms(axes, flow, heights)
     else:
         means = shown_points(states, flow.mean())
         spreads = shown_points(states, flow.var() ** 0.5)
@@ -77,6 +77,28 @@ def draw_flow(axes: Axes, states: States, solution: Solution, reference: Solutio
         axes.set_ylabel("mean ± standard deviation")
         legend_above(axes)
     step_axis(axes)
+
+
+def _mark_atoms(axes: Axes, flow: Measure, densities: Array) -> None:
+    """Put a dot on each atom of a flow on a fine grid, whose cell is too thin to be seen."""
+    order = np.argsort(flow.points[:, 0], kind="stable")
+    steps, ranks = np.nonzero(is_atom(flow.weights[:, order], densities[:, order]))
+    if not len(steps):
+        return
+    nodes = order[ranks]
+    masses = flow.weights[steps, nodes]
+    axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())  # Dots would add a margin.
+    axes.scatter(
+        steps,
+        flow.points[nodes, 0],
+        _ATOM_AREA * masses,
+        COLOURS[3],
+        linewidths=0,
+        clip_on=False,
+        zorder=3,
+        label=f"atom, with its mass as area (up to {masses.max():.0%})",
+    )
+    legend_above(axes)
 
 
 def draw_staged_policy(axes: Axes, subject: Subject, solution: Solution) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 
 from experiments.plots.states import (
     FEW_POINTS,
@@ -25,6 +26,12 @@ from mfg_env.definition.spaces.states import States
 
 #: A node with over this many times the density of the third densest is taken to be an atom.
 _ATOM = 4
+#: A cell of an image counts as empty below this share of the mean height.
+_EMPTY = 1e-3
+#: The quantile of the other cells' heights that stands for a high one which is not an atom.
+_HIGH_QUANTILE = 0.9
+#: A node is marked as an atom only if it holds at least this mass.
+_LEAST_ATOM = 0.01
 
 
 def draw_law(
@@ -43,7 +50,7 @@ def draw_law(
     if is_plane(states, points):
         heights = law.weights / cell_sizes(states, points, 2)
         mesh = image(axes, points, heights, None, cmap="cividis", vmin=0)
-        axes.figure.colorbar(mesh, ax=axes, label="density" if states.layout else "mass")
+        add_mass_scale(axes, states, mesh)
         axes.set(xlabel=axis_name(states, 0), ylabel=axis_name(states, 1))
         return
     as_bars = len(points) <= FEW_POINTS and points.shape[1] == 1
@@ -75,6 +82,31 @@ def draw_law(
     state_axis(axes, states, points, law.weights)
     if points.shape[1] > 1 or reference is not None:
         legend_above(axes)
+
+
+def add_mass_scale(axes: Axes, states: States, image: Collection) -> None:
+    """Add the colour bar to an image of masses or densities.
+
+    A few cells far above the rest, as at an atom, would leave all others one colour. The scale ends
+    below those, and its bar then has a pointed top.
+    """
+    heights = np.ma.compressed(np.ma.asarray(image.get_array()))
+    occupied = heights[heights > _EMPTY * heights.mean()]
+    top = occupied[occupied <= _ATOM * np.quantile(occupied, _HIGH_QUANTILE)].max()
+    image.set_clim(0, top)
+    label = "density" if states.layout else "mass"
+    extend = "max" if heights.max() > top else "neither"
+    axes.figure.colorbar(image, ax=axes, label=label, extend=extend)
+
+
+def is_atom(masses: Array, densities: Array) -> Array:
+    """Which nodes of some laws (laws, n) on a sorted line of nodes seem to hold an atom.
+
+    A grid splits an atom between two neighbours, so a node is compared with those two places away.
+    """
+    padded = np.pad(densities, ((0, 0), (2, 2)))
+    around = np.maximum(padded[:, :-4], padded[:, 4:])
+    return np.asarray((densities > _ATOM * around) & (masses >= _LEAST_ATOM))
 
 
 def cell_sizes(states: States, points: Array, drawn: int) -> Array:
