@@ -1,6 +1,6 @@
 """Policies over a game's states: the probabilities of a few actions, or else the mean action."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +9,7 @@ from matplotlib.patches import Patch
 
 from agents import Solution
 from agents.results.solution import table_strategy_of
+from experiments.plots.mean_actions import MeanActions, has_few_actions, mean_actions
 from experiments.plots.states import (
     FEW_POINTS,
     REFERENCE,
@@ -35,18 +36,6 @@ _SMALLEST_SIZE = 1e-3
 _ARROWS = 14
 
 
-class _PlottedCoordinates(NamedTuple):
-    """The coordinates of the mean action that are drawn, with their names and the axis title.
-
-    A row of ``ActionDistribution.mean`` times ``matrix`` gives them. The matrix is the identity for
-    Box actions, and the column of action numbers for discrete ones.
-    """
-
-    matrix: Array
-    names: list[str]
-    title: str
-
-
 def draw_policy(
     axes: Axes, subject: Subject, solution: Solution, reference: Solution | None = None
 ) -> None:
@@ -64,25 +53,18 @@ def draw_policy(
     reference_rows = (
         None if reference is None else table_strategy_of(reference).at_nodes(nodes).mean()
     )
-    discrete = actions.kind == "Discrete"
-    has_few_actions = discrete and actions.size <= len(COLOURS)
-    mean = _PlottedCoordinates(np.eye(actions.size), names, "mean action")
-    if discrete:
-        mean = _PlottedCoordinates(
-            np.arange(actions.size)[:, None], ["action"], "mean action number"
-        )
-
     states = subject.states
     law = Measure(shown_points(states, law.points), law.weights)
+    mean = mean_actions(subject, law.points, rows)
     dimension = law.points.shape[1]
     if is_plane(states, law.points):
         axes.set(xlabel=axis_name(states, 0), ylabel=axis_name(states, 1))
-        if has_few_actions and dimension == 2:
+        if has_few_actions(actions) and dimension == 2:
             _likeliest_on_plane(axes, law, rows, names)
         else:
-            _mean_on_plane(axes, law, rows @ mean.matrix)
+            _mean_on_plane(axes, law, mean.of(rows), mean.names)
         return
-    if has_few_actions and dimension == 1:
+    if has_few_actions(actions) and dimension == 1:
         _probabilities(axes, law.points, rows, reference_rows, names)
     else:
         _mean_on_lines(axes, states, law.points, rows, reference_rows, mean)
@@ -117,7 +99,7 @@ def _mean_on_lines(
     points: Array,
     rows: Array,
     reference_rows: Array | None,
-    mean: _PlottedCoordinates,
+    mean: MeanActions,
 ) -> None:
     """Draw a curve for each coordinate of the mean action and each line of states.
 
@@ -127,11 +109,14 @@ def _mean_on_lines(
     for index, (level, indices, k) in enumerate(series):
         style = series_style(index) if len(points) <= FEW_POINTS else series_style(index, marker="")
         x = points[indices, 0]
-        column = mean.matrix[:, k]
-        axes.plot(x, rows[indices] @ column, label=level or mean.names[k], **style)
+        name = mean.names[k]
+        label = f"{name}, {level}" if level and len(mean.names) > 1 else level or name
+        axes.plot(x, mean.of(rows)[indices, k], label=label, **style)
         if reference_rows is not None:
-            axes.plot(x, reference_rows[indices] @ column, **REFERENCE)
-    axes.set_ylabel(mean.title)
+            axes.plot(x, mean.of(reference_rows)[indices, k], **REFERENCE)
+    if mean.origins.any():
+        axes.grid(axis="y", alpha=0.25)  # It shows where a change crosses 0.
+    axes.set_ylabel(f"mean {mean.names[0]}" if len(mean.names) == 1 else "mean action")
     low, high = axes.get_ylim()
     size = max(abs(low), abs(high), _SMALLEST_SIZE)
     if high - low < _CONSTANT * size:  # Otherwise the axis would magnify rounding errors.
@@ -158,7 +143,7 @@ def _likeliest_on_plane(axes: Axes, law: Measure, rows: Array, names: list[str])
     legend_above(axes, handles=handles, title="likeliest action", title_fontsize=8)
 
 
-def _mean_on_plane(axes: Axes, law: Measure, means: Array) -> None:
+def _mean_on_plane(axes: Axes, law: Measure, means: Array, names: list[str]) -> None:
     """Draw the mean actions (S, m) over a plane of states.
 
     If states and actions both have two dimensions, the actions are arrows. Otherwise their first
@@ -167,11 +152,16 @@ def _mean_on_plane(axes: Axes, law: Measure, means: Array) -> None:
     points = law.points
     if not means.shape[1] == points.shape[1] == 2:
         mesh = image(axes, points, law.weights, means[:, 0], cmap="cividis")
-        axes.figure.colorbar(mesh, ax=axes, label="mean action")
+        axes.figure.colorbar(mesh, ax=axes, label=f"mean {names[0]}")
         return
     shown = np.ones(len(points), dtype=bool)
     for column in points.T:
         ticks = np.unique(column)
         shown &= np.isin(column, ticks[:: 1 + len(ticks) // _ARROWS])
-    axes.quiver(*points[shown].T, *means[shown].T, color=COLOURS[0], angles="xy")
-    axes.set_title("action", fontsize=9)
+    longest = np.linalg.norm(means[shown], axis=1).max()
+    if longest < _CONSTANT * _SMALLEST_SIZE:  # Arrows would magnify rounding errors.
+        axes.scatter(*points[shown].T, 2, COLOURS[0])
+        longest = 0
+    else:
+        axes.quiver(*points[shown].T, *means[shown].T, color=COLOURS[0], angles="xy")
+    axes.set_title(f"({', '.join(names)}), of length up to {longest:.2g}", fontsize=9)
