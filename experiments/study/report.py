@@ -28,13 +28,15 @@ _ILLUSTRATED = 24
 #: The most methods whose mean field and policy are drawn for one game.
 _MOST_METHODS_DRAWN = 12
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 62rem;
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 72rem;
   margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h2 { margin-top: 3rem; border-bottom: 2px solid #0072B2 }
 .scroll { overflow-x: auto } table { border-collapse: collapse; font-size: .9rem; margin: 1rem 0 }
-th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #ddd;
+th, td { padding: .3rem .45rem; text-align: right; border-bottom: 1px solid #ddd;
   font-variant-numeric: tabular-nums; overflow-wrap: normal }
-td { white-space: nowrap } th.name, td.name { text-align: left; white-space: normal }
+th { font-size: .8rem; vertical-align: bottom } td { white-space: nowrap }
+th.name, td.name { text-align: left; white-space: normal }
+p, figcaption { max-width: 62rem }
 figure { margin: 1.5rem 0 } img { max-width: 100%; height: auto }
 figcaption, .small { color: #555; font-size: .9rem }
 .failed { border-left: 4px solid #D55E00; padding-left: 2rem }
