@@ -18,6 +18,9 @@ from mfg_env.basics.checks import Array
 #: The errors that a study draws for each method: the exploitability and the stationarity error.
 #: The long-run error is left out, since some saved runs lack it.
 _COMPARED = ERRORS[:2]
+#: A log axis whose ends differ by less than this factor may have fewer than two ticks. It is
+#: extended to whole powers of ten.
+_NARROW = 100
 
 #: The settings of value iteration when it is drawn against its guarantee. It runs almost to
 #: rounding error, so that its rate of convergence shows.
@@ -31,6 +34,11 @@ def curve(solution: Solution, error: str) -> tuple[Array, Array]:
     return x, np.array([getattr(step, error) for step in steps]).clip(FLOOR)
 
 
+def _errors_of(solution: Solution, errors: tuple[str, ...]) -> tuple[str, ...]:
+    """The errors worth drawing. With a horizon, all but the exploitability are only rounding."""
+    return errors if solution.horizon is None else ("exploitability",)
+
+
 def _format_error_axes(axes: Axes, learner: bool, longest: float) -> None:
     """Set up a panel of errors on a log scale, against a learner's samples or else iterations.
 
@@ -38,7 +46,8 @@ def _format_error_axes(axes: Axes, learner: bool, longest: float) -> None:
     """
     axes.set(xlabel="sampled transitions" if learner else "iteration", yscale="log")
     low, high = axes.get_ylim()
-    axes.set_ylim(min(low, high / 12), high)  # At least one decade, so that ticks are whole powers.
+    if high < _NARROW * low:
+        axes.set_ylim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
     axes.set_yticks([], minor=True)
     if learner:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
@@ -51,7 +60,7 @@ def _format_error_axes(axes: Axes, learner: bool, longest: float) -> None:
 
 def draw_history(axes: Axes, solution: Solution) -> None:
     """Draw the exploitability, the stationarity error and the long-run error during one run."""
-    for index, error in enumerate(ERRORS):
+    for index, error in enumerate(_errors_of(solution, ERRORS)):
         x, y = curve(solution, error)
         axes.plot(
             x,
@@ -72,9 +81,11 @@ def curves_figure(title: str, runs: dict[str, list[Solution]], order: list[str])
     A method's place in ``order`` sets its style, so that it looks the same in every figure.
     """
     kinds = sorted({solutions[0].samples > 0 for solutions in runs.values()})
-    figure, grid = new_figure(len(kinds), 2, title, (4.4, 3.0))
+    errors = _errors_of(next(iter(runs.values()))[0], _COMPARED)
+    width = 4.4 if len(errors) > 1 else 6.4
+    figure, grid = new_figure(len(kinds), len(errors), title, (width, 3.0))
     for is_learner_row, row in zip(kinds, grid, strict=True):
-        for axes, error in zip(row, _COMPARED, strict=True):
+        for axes, error in zip(row, errors, strict=True):
             longest = 0
             for name, solutions in runs.items():
                 if (solutions[0].samples > 0) != is_learner_row:
@@ -97,7 +108,7 @@ def curves_figure(title: str, runs: dict[str, list[Solution]], order: list[str])
                 longest = max(longest, x[-1])
             _format_error_axes(axes, is_learner_row, longest)
             axes.set_ylabel(error.replace("_", " "))
-        row[1].legend(fontsize=8, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+        row[-1].legend(fontsize=8, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return figure
 
 
