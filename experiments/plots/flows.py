@@ -12,18 +12,24 @@ from matplotlib.ticker import MaxNLocator
 from agents import Solution
 from agents.results.solution import table_strategy_of
 from experiments.plots.laws import add_mass_scale, cell_sizes, is_atom
+from experiments.plots.mean_actions import has_few_actions, mean_actions
 from experiments.plots.policies import fill_of
 from experiments.plots.states import FEW_POINTS, REFERENCE, axis_name, shown_points
 from experiments.plots.style import COLOURS, legend_above, series_style, text
 from experiments.plots.subjects import Subject
+from experiments.plots.time_series import (
+    FEW_STATES,
+    action_series,
+    draw_series,
+    state_series,
+    step_axis,
+)
 from mfg_env import Measure
 from mfg_env.basics.checks import Array
 from mfg_env.definition.spaces.states import States
 from mfg_env.policies.staging import at_stage
 from mfg_env.policies.tables import TableStrategy
 
-#: Up to this many states get a line each.
-FEW_STATES = 6
 #: An image of continuous states leaves out this much of the time-averaged mass at each end.
 _TAIL = 1e-4
 #: The area, in square points, of the dot for an atom that holds all the mass.
@@ -53,13 +59,9 @@ def draw_flow(axes: Axes, states: States, solution: Solution, reference: Solutio
     flow = solution.mean_field
     steps = np.arange(len(solution.mean_field))
     if len(flow.points) <= FEW_STATES:
-        names = states.labels or [f"state {x}" for x in range(len(flow.points))]
-        for index, (name, masses) in enumerate(zip(names, flow.weights.T, strict=True)):
-            axes.plot(masses, label=text(name, 20), **series_style(index, marker=""))
-        if reference:
-            axes.plot(reference.mean_field.weights, **REFERENCE)
-        axes.set(ylabel="mass", ylim=(0, None))
-        legend_above(axes)
+        exact = state_series(states, reference.mean_field)[0] if reference else None
+        draw_series(axes, state_series(states, flow)[0], exact)
+        axes.set_ylim(0, None)
     elif flow.points.shape[1] == 1:
         heights = flow.weights / cell_sizes(states, flow.points, 1)
         add_mass_scale(axes, states, _image(axes, states, solution, heights, cmap="cividis"))
@@ -73,7 +75,7 @@ def draw_flow(axes: Axes, states: States, solution: Solution, reference: Solutio
             axes.plot(mean, label=axis_name(states, index), **style)
             axes.fill_between(steps, mean - spread, mean + spread, color=style["color"], alpha=0.15)
         if reference:
-            axes.plot(reference.mean_field.mean(), **REFERENCE)
+            axes.plot(shown_points(states, reference.mean_field.mean()), **REFERENCE)
         axes.set_ylabel("mean ± standard deviation")
         legend_above(axes)
     step_axis(axes)
@@ -96,33 +98,33 @@ def _mark_atoms(axes: Axes, flow: Measure, densities: Array) -> None:
         linewidths=0,
         clip_on=False,
         zorder=3,
-        label=f"atom, with its mass as area (up to {masses.max():.0%})",
+        label=f"atom, of mass up to {masses.max():.0%}",
     )
     legend_above(axes)
 
 
-def draw_staged_policy(axes: Axes, subject: Subject, solution: Solution) -> None:
+def is_policy_an_image(subject: Subject, solution: Solution) -> bool:
+    """Whether a policy with a horizon fits an image, which needs states and actions on a line."""
+    actions = subject.actions
+    is_line = solution.mean_field.points.shape[1] == 1
+    return is_line and (actions.kind == "Discrete" or actions.size == 1)
+
+
+def draw_staged_policy(
+    axes: Axes, subject: Subject, solution: Solution, reference: Solution | None = None
+) -> None:
     """Draw a finite-horizon policy as an image over steps and states.
 
     A few discrete actions get a colour each, blended by probability. Otherwise the image shows the
     mean action. If states or actions have several dimensions, curves of the population's action
-    frequencies or mean action are drawn instead.
+    frequencies or mean action are drawn instead, with those of ``reference`` in black.
     """
-    flow = solution.mean_field
     rows = np.asarray(solution.policy)
-    actions = subject.actions
-    names = [text(name, 20) for name in actions.names]
-    is_coloured = actions.kind == "Discrete" and actions.size <= len(COLOURS)
-    if actions.kind == "Discrete" and not is_coloured:
-        rows = rows @ np.arange(actions.size)[:, None]
-        names = ["mean action number"]
-    if flow.points.shape[1] > 1 or not (is_coloured or len(names) == 1):
-        means = np.einsum("ts,tsa->at", flow.weights[:-1], rows)
-        for index, (name, mean) in enumerate(zip(names, means, strict=True)):
-            axes.plot(mean, label=name, **series_style(index, marker=""))
-        axes.set_ylabel("share of the players" if is_coloured else "mean action")
-        legend_above(axes)
-    elif is_coloured:
+    if not is_policy_an_image(subject, solution):
+        exact = action_series(subject, reference) if reference else None
+        draw_series(axes, action_series(subject, solution), exact)
+    elif has_few_actions(subject.actions):
+        names = [text(name, 20) for name in subject.actions.names]
         colours = np.array([to_rgb(fill_of(action)["facecolor"]) for action in range(len(names))])
         _image(axes, subject.states, solution, (rows @ colours).clip(0, 1))
         handles = [
@@ -131,8 +133,9 @@ def draw_staged_policy(axes: Axes, subject: Subject, solution: Solution) -> None
         ]
         legend_above(axes, handles=handles, title="blended by probability", title_fontsize=8)
     else:
-        mesh = _image(axes, subject.states, solution, rows[..., 0], cmap="cividis")
-        axes.figure.colorbar(mesh, ax=axes, label=names[0])
+        mean = mean_actions(subject, solution.mean_field.points, rows)
+        mesh = _image(axes, subject.states, solution, mean.of(rows)[..., 0], cmap="cividis")
+        axes.figure.colorbar(mesh, ax=axes, label=mean.label)
     step_axis(axes)
 
 
@@ -155,9 +158,3 @@ def _image(axes: Axes, states: States, solution: Solution, values: Array, **keys
     elif not states.layout:
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     return axes.pcolormesh(np.arange(len(values)), places, shown, rasterized=True, **keys)
-
-
-def step_axis(axes: Axes) -> None:
-    """Label the horizontal axis with whole steps."""
-    axes.set_xlabel("step")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))

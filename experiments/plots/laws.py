@@ -90,7 +90,7 @@ def add_mass_scale(axes: Axes, states: States, image: Collection) -> None:
     A few cells far above the rest, as at an atom, would leave all others one colour. The scale ends
     below those, and its bar then has a pointed top.
     """
-    heights = np.ma.compressed(np.ma.asarray(image.get_array()))
+    heights: Array = np.ma.compressed(np.ma.asarray(image.get_array()))
     occupied = heights[heights > _EMPTY * heights.mean()]
     top = occupied[occupied <= _ATOM * np.quantile(occupied, _HIGH_QUANTILE)].max()
     image.set_clim(0, top)

@@ -1,5 +1,6 @@
 """What is drawn of a policy's mean action: the action itself, or the change that it makes."""
 
+import textwrap
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from mfg_env.definition.spaces.actions import Actions
 _NEAR = 0.25
 #: A coordinate with fewer values than this is not compared with the action.
 _LEAST_VALUES = 10
+#: The most characters in a line of an axis's label.
+_LABEL_WIDTH = 28
 
 
 class MeanActions(NamedTuple):
@@ -25,6 +28,11 @@ class MeanActions(NamedTuple):
     #: What is subtracted at each state, (S, m). It is 0 where the action itself is drawn.
     origins: Array
     names: list[str]
+
+    @property
+    def label(self) -> str:
+        """The label of an axis or a colour bar for the first coordinate."""
+        return textwrap.fill(f"mean {self.names[0]}", _LABEL_WIDTH)
 
     def of(self, rows: Array) -> Array:
         """The values (..., S, m) to draw for a policy's rows of ``ActionDistribution.mean``."""
@@ -43,7 +51,7 @@ def mean_actions(subject: Subject, points: Array, rows: Array) -> MeanActions:
     would be drawn as a diagonal. Its difference from that coordinate is drawn instead.
     """
     actions = subject.actions
-    matrix = np.eye(actions.size)
+    matrix: Array = np.eye(actions.size)
     names = [text(name, 20) for name in actions.names]
     if actions.kind == "Discrete":
         matrix = np.arange(actions.size)[:, None]

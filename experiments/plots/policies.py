@@ -22,7 +22,7 @@ from experiments.plots.states import (
     shown_points,
     state_axis,
 )
-from experiments.plots.style import COLOURS, legend_above, series_style, text
+from experiments.plots.style import ACTION_COLOURS, COLOURS, legend_above, series_style, text
 from experiments.plots.subjects import Subject
 from mfg_env import Measure
 from mfg_env.basics.checks import Array
@@ -62,7 +62,7 @@ def draw_policy(
         if has_few_actions(actions) and dimension == 2:
             _likeliest_on_plane(axes, law, rows, names)
         else:
-            _mean_on_plane(axes, law, mean.of(rows), mean.names)
+            _mean_on_plane(axes, law, rows, mean)
         return
     if has_few_actions(actions) and dimension == 1:
         _probabilities(axes, law.points, rows, reference_rows, names)
@@ -116,7 +116,7 @@ def _mean_on_lines(
             axes.plot(x, mean.of(reference_rows)[indices, k], **REFERENCE)
     if mean.origins.any():
         axes.grid(axis="y", alpha=0.25)  # It shows where a change crosses 0.
-    axes.set_ylabel(f"mean {mean.names[0]}" if len(mean.names) == 1 else "mean action")
+    axes.set_ylabel(mean.label if len(mean.names) == 1 else "mean action")
     low, high = axes.get_ylim()
     size = max(abs(low), abs(high), _SMALLEST_SIZE)
     if high - low < _CONSTANT * size:  # Otherwise the axis would magnify rounding errors.
@@ -127,7 +127,7 @@ def fill_of(action: int) -> dict[str, Any]:
     """Matplotlib's keyword arguments that colour and hatch the area of one of a few actions."""
     hatch = ("", "///", "...", "\\\\\\", "xx", "||", "--", "++")[action]
     return {
-        "facecolor": COLOURS[(5, 1, 2, 4, 3, 0, 7, 6)[action]],
+        "facecolor": ACTION_COLOURS[action],
         "hatch": hatch,
         "edgecolor": "white",
         "linewidth": 0,
@@ -143,16 +143,17 @@ def _likeliest_on_plane(axes: Axes, law: Measure, rows: Array, names: list[str])
     legend_above(axes, handles=handles, title="likeliest action", title_fontsize=8)
 
 
-def _mean_on_plane(axes: Axes, law: Measure, means: Array, names: list[str]) -> None:
-    """Draw the mean actions (S, m) over a plane of states.
+def _mean_on_plane(axes: Axes, law: Measure, rows: Array, mean: MeanActions) -> None:
+    """Draw the mean actions of the policy ``rows`` over a plane of states.
 
     If states and actions both have two dimensions, the actions are arrows. Otherwise their first
     coordinate is an image.
     """
     points = law.points
+    means = mean.of(rows)
     if not means.shape[1] == points.shape[1] == 2:
         mesh = image(axes, points, law.weights, means[:, 0], cmap="cividis")
-        axes.figure.colorbar(mesh, ax=axes, label=f"mean {names[0]}")
+        axes.figure.colorbar(mesh, ax=axes, label=mean.label)
         return
     shown = np.ones(len(points), dtype=bool)
     for column in points.T:
@@ -160,8 +161,9 @@ def _mean_on_plane(axes: Axes, law: Measure, means: Array, names: list[str]) -> 
         shown &= np.isin(column, ticks[:: 1 + len(ticks) // _ARROWS])
     longest = np.linalg.norm(means[shown], axis=1).max()
     if longest < _CONSTANT * _SMALLEST_SIZE:  # Arrows would magnify rounding errors.
-        axes.scatter(*points[shown].T, 2, COLOURS[0])
+        x, y = points[shown].T
+        axes.scatter(x, y, s=2, color=COLOURS[0])
         longest = 0
     else:
         axes.quiver(*points[shown].T, *means[shown].T, color=COLOURS[0], angles="xy")
-    axes.set_title(f"({', '.join(names)}), of length up to {longest:.2g}", fontsize=9)
+    axes.set_title(f"({', '.join(mean.names)}), of length up to {longest:.2g}", fontsize=9)

@@ -9,13 +9,20 @@ from agents import Solution
 from agents.results.solution import table_strategy_of
 from experiments.common.display import error
 from experiments.plots.convergence import draw_history
-from experiments.plots.flows import at_step, draw_flow, draw_staged_policy
+from experiments.plots.flows import at_step, draw_flow, draw_staged_policy, is_policy_an_image
 from experiments.plots.laws import draw_law
 from experiments.plots.policies import draw_policy
-from experiments.plots.scenarios import draw_scenarios, scenarios_figure
+from experiments.plots.scenarios import (
+    add_shock_legend,
+    draw_scenarios,
+    scenarios_figure,
+    telling_curves,
+    tree_with_shocks,
+)
 from experiments.plots.states import axis_name, shown_points
 from experiments.plots.style import COLOURS, new_figure, text, title_above, without_tex
 from experiments.plots.subjects import Subject
+from experiments.plots.time_series import TimeSeries, action_series, aggregate_series, draw_series
 from experiments.plots.transitions import transition_figure
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
 from mfg_env.definition.spaces.flows import Flow
@@ -31,6 +38,7 @@ def solution_figure(subject: Subject, solution: Solution) -> Figure:
     """Draw the mean field and the policy of a solution.
 
     A third panel shows the errors during the run, except for the methods "auto" and "regularised".
+    With a horizon, the second row shows the actions and any aggregate over time.
     A transition path is drawn as its deviations from the steady state.
     """
     if solution.kind == "sampled":
@@ -46,21 +54,25 @@ def solution_figure(subject: Subject, solution: Solution) -> Figure:
         title += f", long-run error {error(solution.long_run_error)}"
     flow = solution.mean_field
     if isinstance(flow, Flow) and flow.steady_state is not None:
-        return transition_figure(title, subject.states, flow, flow.steady_state)
-    if isinstance(flow, Flow) and flow.tree.n_shocks:
-        return scenarios_figure(title, subject, solution, flow)
+        return transition_figure(title, subject, solution, flow.steady_state)
+    if tree := tree_with_shocks(solution):
+        return scenarios_figure(title, subject, solution, tree)
     parts = _parts(subject, solution)
+    over_time = _over_time(subject, solution)
+    n_rows = len(parts) + 1 if over_time else len(parts)
     columns = 3 if shows_history else 2
-    height = 3.2 if len(parts) == 1 else 2.4
-    figure, rows = new_figure(len(parts), columns, title, (4.2, height))
+    height = 3.2 if n_rows == 1 else 2.6
+    figure, rows = new_figure(n_rows, columns, title, (4.2, height))
+    if shows_history:
+        draw_history(rows[0][2], solution)
+        for row in rows[1:]:
+            row[2].remove()
+    if over_time:
+        _draw_over_time(rows.pop(1), over_time)
     for row, (row_subject, part) in zip(rows, parts, strict=True):
         _draw_pair(row[0], row[1], row_subject, part, None)
         if row_subject is not subject:
             title_above(row[0], text(row_subject.title, 55), fontsize=9)
-    if shows_history:
-        draw_history(rows[0][2], solution)
-        for row in rows[1:]:
-            row[2].set_visible(False)
     return figure
 
 
@@ -104,6 +116,26 @@ def _parts(subject: Subject, solution: Solution) -> list[tuple[Subject, Solution
     return parts
 
 
+def _over_time(subject: Subject, solution: Solution) -> list[TimeSeries]:
+    """The series of a solution with a horizon that the panels of its flow and policy leave out."""
+    if solution.horizon is None:
+        return []
+    actions = [action_series(subject, solution)] if is_policy_an_image(subject, solution) else []
+    aggregate = aggregate_series(subject, solution.mean_field)
+    return [*actions, aggregate] if aggregate else actions
+
+
+def _draw_over_time(row: list[Axes], over_time: list[TimeSeries]) -> None:
+    """Draw two series in the first two panels of a row, or one series across both."""
+    if len(over_time) == 1:
+        place = row[0].get_subplotspec()
+        assert place is not None
+        row[0].set_subplotspec(place.get_gridspec()[place.rowspan.start, :2])
+        row[1].remove()
+    for axes, series in zip(row, over_time, strict=False):
+        draw_series(axes, series)
+
+
 def _draw_pair(
     left: Axes, right: Axes, subject: Subject, solution: Solution, reference: Solution | None
 ) -> None:
@@ -112,11 +144,9 @@ def _draw_pair(
         law = reference.mean_field if reference else None
         draw_law(left, subject.states, solution.mean_field, law)
         draw_policy(right, subject, solution, reference)
-    elif isinstance(solution.mean_field, Flow) and solution.mean_field.tree.n_shocks:
-        draw_scenarios(left, right, subject, solution, solution.mean_field)
     else:
         draw_flow(left, subject.states, solution, reference)
-        draw_staged_policy(right, subject, solution)
+        draw_staged_policy(right, subject, solution, reference)
 
 
 def _of_type(player_type: Type, solution: Solution) -> tuple[Subject, Solution]:
@@ -147,10 +177,40 @@ def pairs_figure(
 ) -> Figure:
     """Draw the mean field and the policy of each named solution in a row of its own.
 
-    The entry of ``references`` with the same name, if any, is drawn over them in black.
+    With a horizon, further columns show the actions and any aggregate over time. The entry of
+    ``references`` with the same name, if any, is drawn over the curves and bars in black.
     """
-    figure, grid = new_figure(len(solutions), 2, title or subject.title, (4.2, 2.6))
-    for (left, right), (name, solution) in zip(grid, solutions.items(), strict=True):
-        _draw_pair(left, right, subject, solution, (references or {}).get(name))
-        title_above(left, text(name, 45), fontsize=10, loc="left", fontweight="bold")
+    noisy = [solution for solution in solutions.values() if tree_with_shocks(solution)]
+    shown = telling_curves(subject, noisy[0]) if noisy else {}
+    columns = max(_n_panels(subject, solution) for solution in solutions.values())
+    width = 4.2 if columns == 2 else 3.7
+    figure, grid = new_figure(len(solutions), columns, title or subject.title, (width, 2.6))
+    for row, (name, solution) in zip(grid, solutions.items(), strict=True):
+        reference = (references or {}).get(name)
+        if tree_with_shocks(solution):
+            draw_scenarios(row, subject, solution, reference, shown)
+        else:
+            _draw_row(row, subject, solution, reference)
+        for axes in row[_n_panels(subject, solution) :]:
+            axes.remove()
+        title_above(row[0], text(name, 45), fontsize=10, loc="left", fontweight="bold")
+    if noisy and (tree := tree_with_shocks(noisy[0])):
+        add_shock_legend(figure, tree)
     return figure
+
+
+def _n_panels(subject: Subject, solution: Solution) -> int:
+    """How many panels a solution takes in its row of ``pairs_figure``."""
+    if tree_with_shocks(solution):
+        return len(telling_curves(subject, solution))
+    return 2 + len(_over_time(subject, solution))
+
+
+def _draw_row(
+    row: list[Axes], subject: Subject, solution: Solution, reference: Solution | None
+) -> None:
+    """Draw the mean field and the policy, and then the series over time that those leave out."""
+    _draw_pair(row[0], row[1], subject, solution, reference)
+    exact = {one.quantity: one for one in _over_time(subject, reference)} if reference else {}
+    for axes, series in zip(row[2:], _over_time(subject, solution), strict=False):
+        draw_series(axes, series, exact.get(series.quantity))

@@ -15,6 +15,8 @@ from agents.results.writing import atomic
 
 #: Okabe and Ito's palette for colour-blind readers, with grey for black and a darker yellow.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#555555", "#C9B800")
+#: The colours of a few actions, in an order that gives light ones to the first areas.
+ACTION_COLOURS = tuple(COLOURS[index] for index in (5, 1, 2, 4, 3, 0, 7, 6))
 _MARKERS = "osD^vPX<>"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 #: Errors below this are rounding. They are drawn at this value, so that a log axis can show them.

@@ -19,11 +19,14 @@ class Subject(NamedTuple):
     title: str
     states: States
     actions: Actions
+    #: What the game's callbacks get in place of μ. A solution does not record whether it is prices.
+    aggregate_name: str = "aggregate"
 
 
 def subject_of(game: Game) -> Subject:
     rules = rules_of(game)
-    return Subject(heading(game), rules.states, rules.actions)
+    aggregate_name = "price" if rules.coupling.has_prices else "aggregate"
+    return Subject(heading(game), rules.states, rules.actions, aggregate_name)
 
 
 def subject_of_solution(solution: Solution) -> Subject:

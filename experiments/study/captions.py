@@ -32,7 +32,7 @@ def of_curves(runs: dict[str, list[Solution]]) -> str:
     """The caption of the error curves, which says whether each method converged."""
     verdicts = "; ".join(f"{name} {_verdict(solutions)}" for name, solutions in runs.items())
     return (
-        f"Both errors during each run: {verdicts}. A lone mark is a run that was scored only at "
+        f"The errors during each run: {verdicts}. A lone mark is a run that was scored only at "
         f"its end, and a band spans the seeds. Errors of 0 are drawn at {FLOOR:g}."
     )
 
@@ -45,7 +45,8 @@ def of_policies(median_runs: dict[str, Finding], n_methods: int) -> str:
     """
     distances = {name: finding.row["w1"] for name, finding in median_runs.items()}
     ends = ", ".join(f"{name} {w1:.2g}" for name, w1 in distances.items() if w1 is not None)
-    known = f" Black marks show the nearest equilibrium. W1 from its μ: {ends}." if ends else ""
+    marks = "Black marks on curves and bars show the nearest equilibrium."
+    known = f" {marks} W1 from its μ: {ends}." if ends else ""
     which = (
         "each method"
         if len(median_runs) == n_methods
