@@ -153,7 +153,7 @@ def heights(axes):
     ("command", "labels"),
     [
         ("solve four_rooms --set size=7", ["state[1]", "state[1]"]),
-        ("solve aiyagari --set assets=30", ["mass", "mean action number"]),
+        ("solve aiyagari --set assets=30", ["mass", "mean action number − index\nof state[0]"]),
         ("solve malware_continuous --grid 101", ["cumulative mass", "probability"]),
         ("solve crowd --grid 7", ["state[1]", "state[1]"]),
         ("solve consumer_choice", ["mass", "probability"]),
