@@ -9,7 +9,7 @@ import typer
 
 from agents import ConvergenceError
 from agents.results.record import INTERRUPTED
-from experiments.commands import batch, options, planning, playing
+from experiments.commands import batch, optimum, options, planning, playing
 from experiments.common.game_sources import explain
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ for _command in (
     planning.games,
     planning.solve,
     planning.equilibria,
+    optimum.optimum,
     planning.check,
     playing.train,
     playing.simulate,
@@ -69,7 +70,8 @@ def main() -> None:
             warnings.showwarning = _show_warning
             app()
     except ConvergenceError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        # The advice on strict= is only for a caller in Python.
+        print(f"Error: {str(error).partition(' strict=False')[0]}", file=sys.stderr)
         sys.exit(130 if INTERRUPTED in error.solution.notes else 1)
     except Exception as error:
         if (message := explain(error)) is None:

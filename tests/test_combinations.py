@@ -185,6 +185,24 @@ def test_a_steady_state_s_value_ends_a_path_that_stays_there(case):
     assert path.cost == pytest.approx(rest.cost * (3 if case.discount == 1 else 1), abs=1e-6)
 
 
+@every_value
+def test_the_optimum_costs_what_its_environment_charges_and_no_more_than_an_equilibrium(
+    case, tmp_path
+):
+    if case.interaction == "prices":
+        with pytest.raises(ValueError, match="a planner has no market"):
+            agents.social_optimum(case.game)
+        return
+    agents.social_optimum(case.game, grid=grid_of(case), starts=1).save(tmp_path / "optimum.mfg")
+    optimum = agents.load(tmp_path / "optimum.mfg")
+    assert optimum.tolls.shape == optimum.q.shape
+    assert_errors_are_those_of_the_pair(case.game, optimum)
+    paid = cost_in_environment(case, optimum.mean_field, predicting(optimum.policy))
+    assert paid == pytest.approx(optimum.cost, abs=SAMPLED)
+    if case.time != "discounted":
+        assert optimum.cost <= solved(case).cost + 1e-8
+
+
 # Environments
 
 

@@ -15,6 +15,9 @@ derivative in one of the ``coordinates``. ``riccati`` solves the linear system b
 Where the stages are too large for that, ``matrix_free`` solves it by GMRES on the backward and
 forward sweeps of their ``direct_effects``.
 
+``population_outputs`` sums a stage's derivative over its players, and ``externalities`` applies the
+transpose of that to get a planner's tolls.
+
 ``features`` tests whether μ acts on a game through a single number, and ``discontinuities`` whether
 the game jumps in μ.
 """

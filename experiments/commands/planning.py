@@ -99,8 +99,7 @@ def solve(
             )
         except agents.ConvergenceError as error:
             solution = error.solution
-            # Cut off the advice that only a caller in Python can follow.
-            failure = str(error).partition(" strict=False")[0]
+            failure = error
     more: tuple[str, dict[str, Any]] = ("", {})
     if grid_error and failure is None:
         # Save first, so that the solution is kept if the refinement is interrupted.
@@ -112,7 +111,7 @@ def solve(
         more = f"\nThe grid's error, estimated:\n{display.table(rows)}", {"grid_error": estimates}
     show_solution(built, solution, as_json, out, plot, more)
     if failure is not None:
-        raise agents.ConvergenceError(failure, solution)
+        raise failure
 
 
 def equilibria(

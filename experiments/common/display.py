@@ -9,8 +9,8 @@ import numpy as np
 
 from agents import Solution
 from experiments.common.gap_rows import rounded_outwards
-from mfg_env import Game
-from mfg_env.basics.checks import Progress
+from mfg_env import Game, Measure
+from mfg_env.basics.checks import Array, Progress
 from mfg_env.definition.game.base import rules_of
 from mfg_env.definition.game.support import kind_of
 from mfg_env.definition.spaces.flows import Flow
@@ -21,7 +21,7 @@ _MAX_ROWS = 30
 #: How many quantiles of μ are printed when there are more states than that.
 _SAMPLED_ROWS = 12
 #: The most actions, states or aggregates that are printed side by side.
-_MAX_COLUMNS = 8
+MAX_COLUMNS = 8
 #: How many of a state's likeliest actions are printed when there are more actions than that.
 _LIKELIEST = 3
 #: The mass at each end of μ that the printed quantiles leave out.
@@ -70,6 +70,24 @@ def error(value: float | None) -> str:
     return "unknown" if value is None or np.isnan(value) else f"{value:.1e}"
 
 
+def shown_states(law: Measure) -> Array:
+    """The numbers of the states that a table lists: all of a few, or else some quantiles."""
+    if len(law) <= _MAX_ROWS:
+        return np.arange(len(law))
+    quantiles = np.linspace(_TAIL, 1 - _TAIL, _SAMPLED_ROWS)
+    return np.unique(np.searchsorted(law.weights.cumsum(), quantiles))
+
+
+def shown_steps(last: int) -> Array:
+    """The evenly spaced steps from 0 to ``last`` that a table lists."""
+    return np.unique(np.linspace(0, last, _SAMPLED_ROWS - 1).round().astype(int))
+
+
+def state_names(game: Game, law: Measure) -> Sequence[str]:
+    """The label of each state, or else its coordinates."""
+    return game.labels or [numbers(point, 4) for point in law.points]
+
+
 def describe(game: Game, solution: Solution) -> str:
     """A solution as the commands print it."""
     law = solution.mean_field
@@ -110,19 +128,17 @@ def describe(game: Game, solution: Solution) -> str:
     policy = np.asarray(solution.policy)
     if rules.states.located:
         facts += [("mean state", numbers(law.mean(), 10)), ("variance", numbers(law.var()))]
-    if rules.coupling.shape is not None and np.size(solution.aggregate) <= _MAX_COLUMNS:
+    if rules.coupling.shape is not None and np.size(solution.aggregate) <= MAX_COLUMNS:
         facts.append(("aggregate", numbers(solution.aggregate, 10)))
     paragraphs = [heading(game), table(facts), ""]
     if rules.states.types:
         paragraphs += [_by_type(rules.states.types, solution), ""]
 
-    shown = np.arange(len(law))
-    if len(law) > _MAX_ROWS:
-        quantiles = np.linspace(_TAIL, 1 - _TAIL, _SAMPLED_ROWS)
-        shown = np.unique(np.searchsorted(law.weights.cumsum(), quantiles))
+    shown = shown_states(law)
+    if len(shown) < len(law):
         paragraphs.append(f"{len(shown)} of {len(law):,} states, evenly spaced in mass:")
-    names = game.labels or [numbers(point, 4) for point in law.points]
-    if policy.shape[1] <= _MAX_COLUMNS:
+    names = state_names(game, law)
+    if policy.shape[1] <= MAX_COLUMNS:
         columns = rules.actions.names
         cells = [[f"{p:.6f}" for p in policy[x]] for x in shown]
     else:
@@ -154,16 +170,16 @@ def _by_step(game: Game, solution: Solution) -> list[str]:
         policy = np.asarray(along.policy)
         where = f" in the likeliest scenario, of chance {along.chance:.3g}"
     rules = rules_of(game)
-    steps = np.unique(np.linspace(0, len(policy), _SAMPLED_ROWS - 1).round().astype(int))
+    steps = shown_steps(len(policy))
     columns = {"mean state": flow.mean(), "variance": flow.var()}
-    if len(flow.points) <= _MAX_COLUMNS:
+    if len(flow.points) <= MAX_COLUMNS:
         names = game.labels or [f"state {x}" for x in range(len(flow.points))]
         columns = dict(zip(names, flow.weights.T, strict=True))
     if where:
         columns = {"shock": along.shocks} | columns
     mean_actions = np.einsum("ts,tsa->at", flow.weights[:-1], policy)
     action_columns = {}
-    if len(mean_actions) <= _MAX_COLUMNS:
+    if len(mean_actions) <= MAX_COLUMNS:
         action_columns = dict(zip(rules.actions.names, mean_actions, strict=True))
     all_series = [*columns.values(), *action_columns.values()]
     # Nobody acts at the last step, so its action columns are blank.
@@ -183,8 +199,8 @@ def _by_type(types: Sequence[Type], solution: Solution) -> str:
     rows = [["type", "share", "law within the type"]]
     for player_type in types:
         masses = solution.mean_field.weights[player_type.span]
-        shown = numbers(masses[:_MAX_COLUMNS] / masses.sum(), 6)
-        if len(masses) > _MAX_COLUMNS:
+        shown = numbers(masses[:MAX_COLUMNS] / masses.sum(), 6)
+        if len(masses) > MAX_COLUMNS:
             shown += ", …"
         rows.append([player_type.name, f"{masses.sum():.6g}", shown])
     return table(rows)

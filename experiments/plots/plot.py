@@ -5,9 +5,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from agents import Gap, Guarantee, Solution
+from agents import Gap, Guarantee, PriceOfAnarchy, Solution
 from experiments.common.display import heading
 from experiments.common.gap_rows import gap_row
+from experiments.plots.anarchy import anarchy_figure
 from experiments.plots.convergence import guarantee_figure
 from experiments.plots.gaps import Series, gap_figure
 from experiments.plots.runs import run_figure
@@ -20,8 +21,9 @@ def plot(result: object, *, game: Game | None = None) -> Figure:
     """Draw a result as the ``mfg`` command does. Save it with the figure's ``savefig``.
 
     Args:
-        result: A ``Solution``, a ``Run``, a ``Gap`` or a ``Guarantee``; a list of solutions, or of
-            gaps to draw against N; or a dict from names to solutions, or to gaps or lists of them.
+        result: A ``Solution``, a ``Run``, a ``Gap``, a ``Guarantee`` or a ``PriceOfAnarchy``; a
+            list of solutions, or of gaps to draw against N; or a dict from names to solutions, or
+            to gaps or lists of them.
         game: Gives gaps a title, and a loaded solution its labels. A ``Guarantee`` needs it.
 
     >>> import agents, mfg_env
@@ -30,6 +32,8 @@ def plot(result: object, *, game: Game | None = None) -> Figure:
     """
     if isinstance(result, Solution):
         return solution_figure(_subject(result, game), result)
+    if isinstance(result, PriceOfAnarchy):
+        return anarchy_figure(_subject(result.optimum, game), result)
     if isinstance(result, Run):
         return run_figure(result)
     if isinstance(result, Guarantee):
@@ -46,8 +50,8 @@ def plot(result: object, *, game: Game | None = None) -> Figure:
             rows = dict(zip(map(str, result), items, strict=True))
         return pairs_figure(_subject(items[0], game), rows)
     raise TypeError(
-        "plot takes a Solution, a Run, a Gap or a Guarantee, or a list or dict of solutions or of "
-        f"gaps; got {result!r}."
+        "plot takes a Solution, a Run, a Gap, a Guarantee or a PriceOfAnarchy, or a list or dict "
+        f"of solutions or of gaps; got {result!r}."
     )
 
 

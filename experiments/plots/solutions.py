@@ -37,13 +37,13 @@ _SHOWN_PARTICLES = 2000
 def solution_figure(subject: Subject, solution: Solution) -> Figure:
     """Draw the mean field and the policy of a solution.
 
-    A third panel shows the errors during the run, except for the methods "auto" and "regularised".
+    A third panel shows the errors during the run, for methods that promise one iteration.
     With a horizon, the second row shows the actions and any aggregate over time.
     A transition path is drawn as its deviations from the steady state.
     """
     if solution.kind == "sampled":
         return _particles_figure(subject, solution)
-    shows_history = solution.method not in ("auto", "regularised")
+    shows_history = solution.method not in ("auto", "regularised", "social_optimum")
     verdict = "" if solution.converged else ": not converged"
     title = (
         f"{subject.title}, by {solution.method}{verdict}\n"
@@ -70,7 +70,7 @@ def solution_figure(subject: Subject, solution: Solution) -> Figure:
     if over_time:
         _draw_over_time(rows.pop(1), over_time)
     for row, (row_subject, part) in zip(rows, parts, strict=True):
-        _draw_pair(row[0], row[1], row_subject, part, None)
+        draw_pair(row[0], row[1], row_subject, part, None)
         if row_subject is not subject:
             title_above(row[0], text(row_subject.title, 55), fontsize=9)
     return figure
@@ -136,7 +136,7 @@ def _draw_over_time(row: list[Axes], over_time: list[TimeSeries]) -> None:
         draw_series(axes, series)
 
 
-def _draw_pair(
+def draw_pair(
     left: Axes, right: Axes, subject: Subject, solution: Solution, reference: Solution | None
 ) -> None:
     """Draw the mean field or the flow in the left panel, and the policy in the right one."""
@@ -210,7 +210,7 @@ def _draw_row(
     row: list[Axes], subject: Subject, solution: Solution, reference: Solution | None
 ) -> None:
     """Draw the mean field and the policy, and then the series over time that those leave out."""
-    _draw_pair(row[0], row[1], subject, solution, reference)
+    draw_pair(row[0], row[1], subject, solution, reference)
     exact = {one.quantity: one for one in _over_time(subject, reference)} if reference else {}
     for axes, series in zip(row[2:], _over_time(subject, solution), strict=False):
         draw_series(axes, series, exact.get(series.quantity))

@@ -1,4 +1,4 @@
-"""The stage derivative and the sweeps, against whole solves and against their transposes."""
+"""The derivatives of a stage and of a policy, against whole solves."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 import agents
 from agents.linearise.policy_derivative import PolicyDerivative
 from agents.linearise.stage_derivative import StageDerivative
-from agents.linearise.sweeps import Sweeps
 from agents.models import build_model
 from agents.numerics.mdp import MDP, MatrixKernel, side_by_side
 from agents.numerics.staged import StagedMDP, of_successors, pass_on, terminal_layer
@@ -19,7 +18,6 @@ from mfg_env.definition.game.base import graph_of
 N, WIDTH, DISCOUNT, TEMPERATURE = 3, 2, 0.8, 0.5
 #: Stage 0 branches into the stages 1 and 2, each of which goes on to a leaf.
 TREE = Tree(np.array([-1, 0, 0, 1, 2]), np.array([1, 0.3, 0.7, 1, 1]), np.zeros(5, int), 1)
-GRAPHS = {"loop": None, "chain": Tree.chain(2), "tree": TREE}
 
 
 def random_mdp(rng, graph):
@@ -27,8 +25,6 @@ def random_mdp(rng, graph):
         kernels = rng.dirichlet(np.ones(N), (len(chances), N * WIDTH))
         return MDP(rng.random((N, WIDTH)), MatrixKernel(side_by_side(kernels, chances)), DISCOUNT)
 
-    if graph is None:
-        return layer([1.0])
     layers = [
         layer([*dict(after).values()])
         if after
@@ -36,34 +32,6 @@ def random_mdp(rng, graph):
         for after in graph
     ]
     return StagedMDP.of(layers, graph)
-
-
-@given(st.integers(0, 10**6), st.sampled_from(sorted(GRAPHS)))
-def test_each_transpose_is_that_of_its_sweep(seed, kind):
-    rng = np.random.default_rng(seed)
-    mdp = random_mdp(rng, GRAPHS[kind])
-    n = len(mdp.cost)
-    derivative = PolicyDerivative(rng.exponential(size=(n, WIDTH)))
-    policy = rng.dirichlet(np.ones(WIDTH), n)
-    sweeps = Sweeps(mdp, rng.random(n), policy, derivative, survival=0.9)
-    table, other_table = rng.normal(size=(2, n, WIDTH))
-    vector, other_vector = rng.normal(size=(2, n))
-
-    chances = TREE.chances.repeat(N) if kind == "tree" else np.ones(n)
-
-    def product(first, second):
-        return np.vdot(chances * first.T, second.T)
-
-    change = sweeps.backward(table)
-    forward_product = product(other_table, change.policy) + product(other_vector, change.values)
-    gradient = sweeps.backward_transposed(other_table, other_vector)
-    assert product(gradient, table) == pytest.approx(forward_product)
-
-    in_policy, in_arrivals = sweeps.forward_transposed(other_vector)
-    forward_product = product(other_vector, sweeps.forward(table, vector))
-    assert product(in_policy, table) + product(in_arrivals, vector) == pytest.approx(
-        forward_product
-    )
 
 
 @given(st.integers(0, 10**6))
@@ -124,7 +92,7 @@ def test_the_linearisation_predicts_how_a_whole_solve_moves(horizon):
         masses = laws[rows, None] * policy[rows]
         derivatives.append(StageDerivative(stage, stage.mdp(laws[rows]), masses, next_values, 1.0))
     survival = 1.0 if horizon else 1 - 1e-8
-    sweeps = Sweeps(mdp, laws, policy, PolicyDerivative(policy / TEMPERATURE), survival)
+    derivative, chain = PolicyDerivative(policy / TEMPERATURE), mdp.chain(policy)
     direct = np.vstack([shift if successors else 0 * shift for successors in graph])
 
     change = np.zeros(len(laws))
@@ -132,11 +100,15 @@ def test_the_linearisation_predicts_how_a_whole_solve_moves(horizon):
         nudged = (laws + 1e-6 * change).reshape(-1, 1, N)
         outputs = np.vstack(list(map(StageDerivative.differences, derivatives, nudged))) / 1e-6
         q, outflows = np.split(outputs, [N * WIDTH], axis=1)
-        policy_change = sweeps.backward(direct + q.reshape(-1, WIDTH)).policy
+        q = direct.ravel() + q.ravel()
+        value_change = chain.backward_sum(derivative.mean(q), DISCOUNT * survival)
+        q += DISCOUNT * survival * mdp.kernel.expect(value_change)
+        policy_change = derivative.policy_and_values(q)[0].reshape(-1, WIDTH)
         arrivals = np.zeros(outflows.shape)
         for successors, outflow in zip(graph, outflows, strict=True):
             pass_on(successors, outflow - outflow.mean(), arrivals)
-        change = sweeps.forward(policy_change, arrivals.ravel())
+        inflow = mdp.pushed(laws[:, None] * policy_change) + arrivals.ravel()
+        change = chain.forward_sum(survival * inflow, survival)
 
     up, down = whole_solve(1e-3 * shift, horizon), whole_solve(-1e-3 * shift, horizon)
     assert policy_change == pytest.approx((up[0] - down[0]) / 2e-3, abs=1e-4)

@@ -68,7 +68,7 @@ class _Restraint:
 def toll_rounds(planner: Planner, first: Round) -> Iterator[tuple[Round, BestPair | None]]:
     """Yield each round from ``first`` on, with its test if it is near enough to deserve one."""
     if planner.model.has_finite_actions:
-        restraint = _Restraint(1.0, np.abs(first.residual).max() / _FIRST_MOVE)
+        restraint = _Restraint(1.0, np.abs(first.rates).max() / _FIRST_MOVE)
     else:
         restraint = _Restraint(_FIRST_MIXING, 0.0)
     extrapolation = Extrapolation(_MEMORY)
