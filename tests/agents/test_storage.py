@@ -122,8 +122,8 @@ def test_damage_is_reported_or_harmless(tmp_path_factory, where, cut):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
-        agents.load(rewritten(tmp_path / "new.mfg", version=4))
+    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
+        agents.load(rewritten(tmp_path / "new.mfg", version=5))
 
 
 def test_pickles_are_not_read(tmp_path):
