@@ -47,7 +47,7 @@ def from_openspiel(game: Any) -> FiniteGame:
             f"it has {game.num_players()} populations, and only one is taken. Write one "
             "FiniteGame with the population in its states.",
         )
-    tree = Tree(game)
+    tree = NumberedGame(game)
     wrapped = FiniteGame(
         tree.n_states,
         tree.n_actions,
@@ -78,7 +78,7 @@ class _Evaluation(NamedTuple):
     tables: _StepTables
 
 
-class Tree:
+class NumberedGame:
     """An OpenSpiel game with numbered states, which gives its costs and kernel at each step and μ.
 
     If the game can end for a player before the horizon, there is one more state, the last, in which
@@ -257,17 +257,17 @@ class Tree:
 
 #: The trees unpickled so far, by their pickle and fingerprint. The rules of each step of a game are
 #: pickled separately, and this cache lets them share one tree.
-_UNPACKED: WeakValueDictionary[tuple[bytes, bytes], Tree] = WeakValueDictionary()
+_UNPACKED: WeakValueDictionary[tuple[bytes, bytes], NumberedGame] = WeakValueDictionary()
 
 
-def _rebuilt(packed: bytes, expected: Array) -> Tree:
+def _rebuilt(packed: bytes, expected: Array) -> NumberedGame:
     """Build a pickled game again, and refuse it if it has come out as another game."""
     key = packed, expected.tobytes()
     tree = _UNPACKED.get(key)
     if tree is not None:
         return tree
     game = unpack(packed)
-    tree = Tree(game)
+    tree = NumberedGame(game)
     actual = tree.fingerprint
     is_same_game = actual.shape == expected.shape and np.allclose(
         actual, expected, rtol=_REBUILT_ROUNDING, atol=_REBUILT_ROUNDING

@@ -131,14 +131,16 @@ def _by_players(
     return [[run.measure(time, index) for index in range(runs)] for time in range(steps + 1)]
 
 
-class _Record(NamedTuple):
+class _RecordedRuns(NamedTuple):
     """The e_t[time][run] of some runs, which all went through the ``stages``."""
 
     stages: list[int]
     laws: list[list[Measure]]
 
 
-def _recorded(problem: DeviatorProblem, model: Model, rng: np.random.Generator) -> list[_Record]:
+def _recorded(
+    problem: DeviatorProblem, model: Model, rng: np.random.Generator
+) -> list[_RecordedRuns]:
     """Simulate runs of a length that suits the criterion, in each scenario, after any burn-in."""
     simulate = _by_counts if problem.countable else _by_players
     stream = np.random.default_rng(int(rng.integers(2**62)))
@@ -146,7 +148,7 @@ def _recorded(problem: DeviatorProblem, model: Model, rng: np.random.Generator) 
         paths = [path for path, _ in problem.graph.scenarios]
         runs = _RUNS_OF_COUNTS if problem.countable else _RUNS_OF_PLAYERS
         runs = max(2 * runs // (1 + len(paths)), _RUNS_A_SCENARIO)
-        return [_Record(path, simulate(problem, path, runs, stream)) for path in paths]
+        return [_RecordedRuns(path, simulate(problem, path, runs, stream)) for path in paths]
     if model.discount < 1:
         steps = int(np.clip(_HORIZONS * model.criterion.total_weight, _SHORTEST, _LONGEST))
         burn_in = 0
@@ -158,7 +160,7 @@ def _recorded(problem: DeviatorProblem, model: Model, rng: np.random.Generator) 
         n_records = _RECORDS_OF_COUNTS
     runs = max(n_records // steps, 2)
     path = [0] * (steps + 1)
-    return [_Record(path[burn_in:], simulate(problem, path, runs, stream)[burn_in:])]
+    return [_RecordedRuns(path[burn_in:], simulate(problem, path, runs, stream)[burn_in:])]
 
 
 def _whitening(deviations: Array) -> Array:
