@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfg_env import CommonNoise, FiniteGame
-from mfg_env.games.closing_bar import closing_bar
 
 
 def uncertain_bar(
@@ -16,9 +15,13 @@ def uncertain_bar(
     """
     if not 0 <= closing <= 1:
         raise ValueError(f"closing is a probability, and must lie in [0, 1]; got {closing}.")
-    sure = closing_bar(places=places, horizon=1)
-    distance_cost = 4 * np.abs(np.arange(places) - places // 2) / places
-    step_cost = np.array([1, 0, 1]) / places
+    if places < 3:
+        raise ValueError(f"places must be at least 3, got {places}.")
+    x = np.arange(places)
+    steps = np.array([-1, 0, 1])
+    distance_cost = 4 * np.abs(x - places // 2) / places
+    step_cost = np.abs(steps) / places
+    kernel = sum(np.eye(places)[(x[:, None] + steps + noise) % places] for noise in steps) / 3
     shocks = np.tile(np.eye(2), (horizon, 1, 1))
     shocks[(horizon - 1) // 2, 0] = 1 - closing, closing
 
@@ -30,10 +33,10 @@ def uncertain_bar(
         n_states=places,
         n_actions=3,
         cost=cost,
-        transition=sure.transition(sure.initial),
+        transition=kernel,
         discount=discount,
         horizon=horizon,
         common_noise=CommonNoise(shocks, initial=[1, 0]),
-        action_labels=sure.action_labels,
-        coordinates=sure.coordinates,
+        action_labels=["left", "stay", "right"],
+        coordinates=x,
     )
