@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.numerics.chains import Values
+from agents.numerics.stage_order import StageOrder
 from mfg_env.basics.checks import Array, Matrix
-from mfg_env.basics.trees import Tree
 
 #: Near enough to 1 to rank policies as the average does, and far enough to be well conditioned.
 _NEARLY_ONE = 0.999
@@ -117,7 +117,7 @@ class TotalCost(DiscountedCost):
     Vectors have one layer of states for each stage, as in ``agents.numerics.staged``.
     """
 
-    tree: Tree
+    tree: StageOrder
     has_long_run = False
 
     def starting_law(self, law: Array) -> Array:

@@ -26,8 +26,8 @@ from agents.numerics.chains import Chain, Values
 from agents.numerics.criteria import Criterion, TotalCost
 from agents.numerics.linear import DENSE_SIZE
 from agents.numerics.mdp import MDP, Kernel, LinearMap, Optimum
+from agents.numerics.stage_order import StageOrder, Successors
 from mfg_env.basics.checks import Array, Matrix
-from mfg_env.basics.trees import Successors, Tree
 
 
 def of_successors(successors: Successors, rows: Array) -> Array:
@@ -127,7 +127,7 @@ class StagedKernel(Kernel):
     """
 
     layers: Sequence[MDP]
-    graph: Tree
+    graph: StageOrder
 
     def expect(self, values: Array) -> Array:
         by_stage = values.reshape(len(self.layers), -1)
@@ -158,7 +158,7 @@ class StagedMDP(MDP):
     kernel: StagedKernel
 
     @classmethod
-    def of(cls, layers: Sequence[MDP], graph: Tree) -> Self:
+    def of(cls, layers: Sequence[MDP], graph: StageOrder) -> Self:
         """Join the MDPs of all stages, which have equally many columns."""
         action_sets = [layer.action_set for layer in layers if layer.action_set is not None]
         cost = np.concatenate([layer.cost for layer in layers])
@@ -171,7 +171,7 @@ class StagedMDP(MDP):
         return self.kernel.layers
 
     @property
-    def graph(self) -> Tree:
+    def graph(self) -> StageOrder:
         """The successors of each stage."""
         return self.kernel.graph
 
