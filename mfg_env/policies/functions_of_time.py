@@ -1,12 +1,13 @@
 """Policies that are functions of ``(x, t)``, adapted to observations that include the step."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from mfg_env.basics.checks import Array
-from mfg_env.definition.rules.callbacks import date_arguments
+from mfg_env.definition.rules.callbacks import check_date_names, date_arguments, takes
 from mfg_env.definition.spaces.timed_states import TimedStates
 from mfg_env.policies.observations import observer_of
 from mfg_env.policies.sources.base import SourceOptions
@@ -17,11 +18,24 @@ from mfg_env.policies.strategy import summary_of
 
 
 def dates_taken(policy: Any, timed: TimedStates) -> int:
-    """How many of the step t and any shock z a function or a torch module takes after the state."""
+    """How many of the step t and any shock z a function or a torch module takes after the state.
+
+    A function that needs more than those is refused.
+    """
     if hasattr(policy, "predict") or not callable(policy):
         return 0
-    most = 2 if timed.tree.n_shocks else 1
-    return date_arguments(policy.forward if is_module(policy) else policy, 1, most)
+    function = policy.forward if is_module(policy) else policy
+    offered = ["t", "z"] if timed.tree.n_shocks else ["t"]
+    taken = date_arguments(function, 1, len(offered))
+    if timed.tree.n_shocks:
+        check_date_names("policy", function, ["x"], offered, taken)
+    if not (taken or takes(function, 1) or is_module(policy)):
+        reason = "Nobody sees the next shock." if timed.tree.n_shocks else "The game has no shocks."
+        raise TypeError(
+            f"A policy takes at most (x, {', '.join(offered)}), and this one takes "
+            f"{inspect.signature(function, follow_wrapped=False)}. {reason}"
+        )
+    return taken
 
 
 class FunctionOfTime:

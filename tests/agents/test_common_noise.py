@@ -323,3 +323,57 @@ def test_a_shock_that_comes_once_fits_and_one_at_every_step_is_counted():
 def test_mistakes_are_named(mistake, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mistake()
+
+
+def roads(cost=((0, 0), (0, 0)), transition=(np.eye(2), np.eye(2)), **options):
+    """Two steps on the two roads, which are free unless an argument says otherwise."""
+    options = {"horizon": 2, "common_noise": COIN} | options
+    return FiniteGame(2, 2, cost, transition, 1.0, **options)
+
+
+def slipping(slip):
+    return np.array([[[1 - slip, slip], [slip, 1 - slip]]] * 2)
+
+
+@pytest.mark.parametrize(
+    ("move", "cost"),
+    [
+        (lambda mu, t, z, slip=0.1: slipping(slip), 0.1),
+        (lambda mu, t, z, z_next=0: slipping(0.4 * z_next), 0.2),
+        (lambda mu, step, now, later: slipping(0.4 * later), 0.2),
+        (lambda *arguments: slipping(0.4 * arguments[3]), 0.2),
+    ],
+)
+def test_a_move_gets_the_next_shock_only_if_it_asks(move, cost):
+    game = roads(transition=move, terminal_cost=[0, 1])
+    assert agents.solve(game).cost == pytest.approx(cost)
+
+
+def averaging(function):
+    return roads(lambda m, t, z: np.full((2, 2), m[0]), interaction=Averages(function))
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: roads(lambda mu, z, t: 0), r"cost\(mu, t, z\).*z stands in the place of t"),
+        (lambda: roads(lambda mu, t, k=3: 0), "optional k would get z"),
+        (lambda: roads(transition=lambda mu, z, z_next: 0), r"transition\(mu, t, z, z_next\)"),
+        (lambda: roads(transition=lambda mu, t, z, k=3, z_next=0: 0), "z_next comes too late"),
+        (lambda: roads(terminal_cost=lambda mu, t: mu), r"terminal_cost\(mu, z\)"),
+        (lambda: averaging(lambda x, a, z: x), r"\(x, a, t, z\)"),
+        (lambda: averaging(lambda x, a, z=0: x), r"\(x, a, t, z\)"),
+        (lambda: as_policy(roads(), lambda x, z: x), r"policy\(x, t, z\)"),
+        (lambda: as_policy(roads(), lambda x, t, z, z_next: x), "Nobody sees the next shock"),
+        (lambda: as_policy(roads(common_noise=None), lambda x, t, z: x), r"at most \(x, t\)"),
+    ],
+)
+def test_no_argument_gets_another_ones_value(mistake, message):
+    with pytest.raises(TypeError, match=message):
+        mistake()
+
+
+def test_without_common_noise_the_step_may_have_any_name():
+    game = roads(lambda mu, z: np.full((2, 2), z + 1.0), common_noise=None)
+    assert agents.exploitability(game, lambda x, z: x) == 0
+    assert agents.solve(game).cost == pytest.approx(3)

@@ -6,7 +6,7 @@ game with a horizon, and pickle it for other processes.
 
 import inspect
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
@@ -92,13 +92,18 @@ def argument_name(callback: Callable[..., Any], position: int) -> str | None:
     """The name of a function's positional parameter at ``position``, from 0; None if unknown."""
     if isinstance(callback, AtStep):
         return argument_name(callback.function, position)
+    parameters = _positional_parameters(callback)
+    return parameters[position].name if position < len(parameters) else None
+
+
+def _positional_parameters(callback: Callable[..., Any]) -> list[inspect.Parameter]:
+    """The named parameters that a function takes by position, or none if those are unknown."""
     try:
         parameters = inspect.signature(callback, follow_wrapped=False).parameters.values()
     except (TypeError, ValueError):
-        return None
+        return []
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    names = [parameter.name for parameter in parameters if parameter.kind in positional]
-    return names[position] if position < len(names) else None
+    return [parameter for parameter in parameters if parameter.kind in positional]
 
 
 def date_arguments(callback: Callable[..., Any], count: int, most: int) -> int:
@@ -137,15 +142,61 @@ class AtStep:
 def with_step_argument(name: str, callback: Any, date: Date, *arguments: str) -> Any:
     """Check that a callback takes t, and any shock z, after ``arguments``, and fix them.
 
-    The callback also gets the next shock if the date has one and it takes that. A value that is not
-    callable is returned unchanged.
+    The callback also gets the next shock if the date has one and it asks for that. A value that is
+    not callable is returned unchanged.
     """
     if not callable(callback):
         return callback
-    if not takes(callback, len(arguments) + len(date)):
+    offered = _DATE_NAMES[: len(date)]
+    if not _takes_next_shock(callback, len(arguments)):
         date = present(date)
+    if "z" in offered:
+        check_date_names(name, callback, arguments, offered, len(date))
     check_signature(name, callback, *arguments, *_DATE_NAMES[: len(date)])
     return AtStep(callback, date)
+
+
+def _takes_next_shock(callback: Callable[..., Any], count: int) -> bool:
+    """Whether a function takes z_next after ``count`` arguments, t and z.
+
+    An optional parameter of another name keeps its default there.
+    """
+    length = count + len(_DATE_NAMES)
+    has_other_name = argument_name(callback, length - 1) not in (None, "z_next")
+    return takes(callback, length) and not (has_other_name and takes(callback, length - 1))
+
+
+def check_date_names(
+    name: str,
+    callback: Callable[..., Any],
+    arguments: Sequence[str],
+    offered: Sequence[str],
+    taken: int,
+) -> None:
+    """Under common noise, refuse a function whose parameters would not get what their names say.
+
+    The step and the shocks are all small whole numbers, so nothing else would show a mix-up.
+    ``offered`` names those that can follow the ``arguments``, and the function gets the first
+    ``taken`` of them.
+    """
+    parameters = _positional_parameters(callback)[len(arguments) :]
+    for position, parameter in enumerate(parameters):
+        entry = offered[position] if position < len(offered) else None
+        if parameter.name == entry:
+            continue
+        if entry and parameter.name in _DATE_NAMES:
+            cause = f"Its {parameter.name} stands in the place of {entry}."
+        elif parameter.name in offered:
+            cause = f"Its {parameter.name} comes too late."
+        elif position < taken and parameter.default is not parameter.empty:
+            cause = f"Its optional {parameter.name} would get {entry} in place of its default."
+        else:
+            continue
+        raise TypeError(
+            f"Under common noise the arguments are {name}({', '.join([*arguments, *offered])}), "
+            f"and this one takes {inspect.signature(callback, follow_wrapped=False)}. {cause} Give "
+            "it those in that order, up to the last that it needs, and put any others after them."
+        )
 
 
 def present(date: Date) -> Date:

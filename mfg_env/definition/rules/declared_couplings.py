@@ -16,6 +16,7 @@ from mfg_env.definition.rules.action_bounds import ActionBounds
 from mfg_env.definition.rules.callbacks import (
     AtStep,
     Date,
+    check_date_names,
     check_repeatable,
     check_signature,
     date_arguments,
@@ -111,6 +112,9 @@ def _at_step_0(
     fixed to the first date.
     """
     taken = date_arguments(function, len(arguments), len(present(dates[0]))) if dates else 0
+    has_shocks = bool(dates) and len(dates[0]) > 1
+    if has_shocks:
+        check_date_names(name, function, arguments, ["t", "z"], taken)
     if taken:
         return AtStep(function, dates[0][:taken])
     try:

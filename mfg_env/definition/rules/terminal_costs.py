@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 
 from mfg_env.basics.warning import warn_user
-from mfg_env.definition.rules.callbacks import UNUSABLE, AtStep, Date, check_signature, does_without
+from mfg_env.definition.rules.callbacks import (
+    UNUSABLE,
+    AtStep,
+    Date,
+    check_date_names,
+    check_signature,
+    does_without,
+)
 from mfg_env.definition.rules.couplings import Coupling
 from mfg_env.definition.spaces.measures import Measure, PointCloud, recast
 
@@ -31,6 +38,8 @@ class _WithoutEntries(PointCloud):
 def with_last_shock(terminal_cost: Callable[..., Any], date: Date, *arguments: str) -> Any:
     """Check a terminal cost's ``arguments``, and fix the shock that follows under common noise."""
     shock = date[1:]
+    if shock:
+        check_date_names("terminal_cost", terminal_cost, arguments, ["z"], taken=1)
     check_signature("terminal_cost", terminal_cost, *arguments, *["z"] * len(shock))
     return AtStep(terminal_cost, shock) if shock else terminal_cost
 
