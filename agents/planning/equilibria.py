@@ -202,7 +202,10 @@ def _any_policy(model: Model, rng: np.random.Generator) -> Policy:
     actions = model.rules.actions.uniform(model.n_states, rng)
     if rng.random() >= 0.5:
         actions = actions[np.zeros(len(actions), dtype=int)]
-    return model.strategy(model.rules.actions.pure(actions)).policy
+    choice = model.rules.actions.pure(actions)
+    if model.game.horizon is not None and not model.rules.coupling.market:
+        choice, _ = model.scored_pair(choice, model.generic_law)  # Replaces forbidden actions.
+    return model.strategy(choice).policy
 
 
 def _random_laws(

@@ -377,3 +377,10 @@ def test_without_common_noise_the_step_may_have_any_name():
     game = roads(lambda mu, z: np.full((2, 2), z + 1.0), common_noise=None)
     assert agents.exploitability(game, lambda x, z: x) == 0
     assert agents.solve(game).cost == pytest.approx(3)
+
+
+@pytest.mark.parametrize("noise", [None, COIN])
+def test_the_search_for_equilibria_starts_from_allowed_actions(noise):
+    game = roads([[0, np.inf], [np.inf, 1]], initial=[0.25, 0.75], common_noise=noise)
+    (only,) = agents.find_equilibria(game, starts=4)
+    assert only.cost == pytest.approx(1.5)
