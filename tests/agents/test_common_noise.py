@@ -5,6 +5,7 @@ from itertools import product
 
 import gymnasium
 import numpy as np
+import pandas as pd
 import pytest
 from gymnasium.spaces import Box
 from gymnasium.utils.env_checker import check_env
@@ -384,3 +385,20 @@ def test_the_search_for_equilibria_starts_from_allowed_actions(noise):
     game = roads([[0, np.inf], [np.inf, 1]], initial=[0.25, 0.75], common_noise=noise)
     (only,) = agents.find_equilibria(game, starts=4)
     assert only.cost == pytest.approx(1.5)
+
+
+def test_shocks_are_read_by_their_labels():
+    def chance_of_rain(transition, initial):
+        noise = CommonNoise(transition, initial)
+        game = roads(horizon=1, terminal_cost=lambda mu, z: [z, z], common_noise=noise)
+        return agents.solve(game).cost
+
+    table = pd.DataFrame([[0.1, 0.9], [0.8, 0.2]], index=["dry", "wet"], columns=["wet", "dry"])
+    dry = pd.Series({"wet": 0, "dry": 1})
+    numbered = pd.DataFrame([[0.8, 0.2], [0.1, 0.9]], index=[1, 0], columns=[1, 0])
+    for given in (table, dry), ([table], dry), (table, [1, 0]), (numbered, pd.Series({1: 0, 0: 1})):
+        assert chance_of_rain(*given) == pytest.approx(0.1)
+    with pytest.raises(ValueError, match="its transition is not"):
+        CommonNoise(table.to_numpy(), dry)
+    with pytest.raises(ValueError, match=r"labelled \[wet, fog\]"):
+        CommonNoise(table, dry.rename({"dry": "fog"}))

@@ -1,12 +1,19 @@
 """``CommonNoise``: shocks that hit all players at once, and the tree of their histories."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_env.basics.checks import Array, probabilities, real_array, rounding_unit
 from mfg_env.basics.trees import Tree
+from mfg_env.definition.spaces.labelled import (
+    are_numbers,
+    axis_labels,
+    ordered_array,
+    require_rising_steps,
+)
 
 #: The most histories that a game may have. Each is a stage, with a policy and a law of its own.
 MOST_HISTORIES = 50_000
@@ -14,10 +21,31 @@ MOST_HISTORIES = 50_000
 _WRITTEN_OUT = 10**12
 
 
+class _Shocks(NamedTuple):
+    """The shocks as an axis of a labelled table."""
+
+    size: int
+    labels: tuple[str, ...] | None
+
+
+def _shock_labels(table: Any) -> tuple[str, ...] | None:
+    """The names of the shocks in a table's rows, or else in its columns; None if it has none.
+
+    Of a list of tables, the first counts.
+    """
+    if isinstance(table, list | tuple):
+        return _shock_labels(table[0]) if table else None
+    for labels in axis_labels(table)[-2:]:
+        if labels and not are_numbers(labels):
+            return tuple(map(str, labels))
+    return None
+
+
 class CommonNoise:
     """A Markov chain z_0, …, z_T of shocks with Z values, which all players share.
 
-    All see z_t before they act at step t, and nobody sees z_{t+1}.
+    All see z_t before they act at step t, and nobody sees z_{t+1}. Tables of pandas or xarray are
+    read by their labels, and named shocks are numbered in the order of the transition's rows.
 
     Args:
         transition: (Z, Z), whose row z is the law of the shock that follows z; or (T, Z, Z), with a
@@ -29,21 +57,29 @@ class CommonNoise:
     """
 
     def __init__(self, transition: ArrayLike, initial: ArrayLike) -> None:
-        matrices = real_array("The transition of CommonNoise", transition)
-        n = matrices.shape[-1] if matrices.ndim else 0
-        if matrices.ndim not in (2, 3) or matrices.shape[-2] != n or not matrices.size:
+        name = "The transition of CommonNoise"
+        shape = real_array(name, transition).shape
+        n = shape[-1] if shape else 0
+        if len(shape) not in (2, 3) or shape[-2] != n or 0 in shape:
             raise ValueError(
-                f"The transition of CommonNoise has shape {matrices.shape}; expected (Z, Z), or "
-                "(T, Z, Z) with a matrix for each step."
+                f"{name} has shape {shape}; expected (Z, Z), or (T, Z, Z) with a matrix for each "
+                "step."
             )
+        shocks = _Shocks(n, _shock_labels(transition))
+        if len(shape) == 3:
+            require_rising_steps("the transition of CommonNoise", transition, "list(transition)")
+        matrices = ordered_array(name, transition, *[None, shocks, shocks][-len(shape) :])
 
         def describe(row: int) -> str:
             return f"row {row}" if matrices.ndim == 2 else f"step {row // n}, row {row % n}"
 
-        self._transition = probabilities(
-            "The transition of CommonNoise", matrices, describe, rounding_unit(transition)
-        )
-        law = real_array("The initial law of CommonNoise", initial)
+        self._transition = probabilities(name, matrices, describe, rounding_unit(transition))
+        if not shocks.labels and _shock_labels(initial):
+            raise ValueError(
+                "The initial law of CommonNoise is labelled, and its transition is not. Label "
+                "both, or pass .to_numpy() if the order is right."
+            )
+        law = ordered_array("The initial law of CommonNoise", initial, shocks)
         if law.shape != (n,):
             raise ValueError(
                 f"The initial law of CommonNoise has shape {law.shape}; give one probability for "

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mfg_env.definition.rules.callbacks import Date, at_step, present, with_step_argument
-from mfg_env.definition.spaces.labelled import axis_labels
+from mfg_env.definition.spaces.labelled import require_rising_steps
 
 
 def costs_by_step(cost: Any, dates: Sequence[Date]) -> list[Any]:
@@ -43,11 +43,6 @@ def _by_step(name: str, given: Any, has_step_axis: bool, dates: Sequence[Date]) 
     steps = dates[-1][0] + 1
     if len(given) != steps:
         raise ValueError(f"{name} has tables for {len(given)} steps, and the horizon is {steps}.")
-    labels = next(iter(axis_labels(given)), None)
-    if labels is not None and labels != sorted(labels):
-        raise ValueError(
-            f"The first axis of {name} is for the steps, and its labels do not rise. Sort it, or "
-            f"pass list({name}) if the order is right."
-        )
+    require_rising_steps(name, given, f"list({name})")
     tables = [given[step] for step in range(steps)]
     return [tables[date[0]] for date in dates]

@@ -42,6 +42,16 @@ def are_numbers(labels: Sequence[Any]) -> bool:
     return set(labels) == set(range(len(labels)))
 
 
+def require_rising_steps(name: str, value: Any, unlabelled: str) -> None:
+    """Refuse tables by step whose labels do not rise. ``unlabelled`` is code that drops those."""
+    labels = next(iter(axis_labels(value)), None)
+    if labels is not None and labels != sorted(labels):
+        raise ValueError(
+            f"The first axis of {name} is for the steps, and its labels do not rise. Sort it, or "
+            f"pass {unlabelled} if the order is right."
+        )
+
+
 def ordered_array(name: str, value: Any, *axes: LabelledAxis | None) -> Array:
     """Convert ``value`` to a float64 array, with each labelled axis put in the game's order.
 
