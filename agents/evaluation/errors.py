@@ -11,7 +11,7 @@ from agents.models import build_model
 from agents.models.base import Model, pure_choice
 from mfg_env.basics.checks import Array
 from mfg_env.definition.game.base import Game, field_of, graph_of, rules_of, with_graph
-from mfg_env.definition.spaces.flows import Flow
+from mfg_env.definition.spaces.flows import Flow, law_of_stage
 from mfg_env.definition.spaces.grids import GridSize
 from mfg_env.definition.spaces.measures import (
     MeanFieldState,
@@ -55,7 +55,9 @@ def _induced(model: Model, strategy: Strategy, initial: MeasureLike | None) -> A
     known = strategy.mean_field if initial is None and model.criterion.has_long_run else initial
     if known is None:
         return induced(model, strategy, model.initial())
-    law = graph_of(model.game).start(known.at(0) if isinstance(known, Measure) else known)
+    law = graph_of(model.game).start(
+        law_of_stage(known, 0) if isinstance(known, Measure) else known
+    )
     return induced(model, strategy, model.on_nodes(law))
 
 

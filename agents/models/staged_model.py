@@ -33,7 +33,7 @@ from mfg_env.definition.spaces.action_distributions import (
     concatenated,
     distribution_of,
 )
-from mfg_env.definition.spaces.flows import Flow
+from mfg_env.definition.spaces.flows import Flow, law_of_stage
 from mfg_env.definition.spaces.grids import Grid, GridSize
 from mfg_env.definition.spaces.measures import Measure
 from mfg_env.definition.spaces.nodes import Nodes
@@ -402,11 +402,11 @@ class StagedModel(Model):
         flow = self.measure(field)
         aggregate = None if self.rules.coupling.shape is None else self.aggregate(field)
         rest = None if self.steady_state is None else self.steady_state.mean_field
-        return Flow(flow.at(0), flow.weights, aggregate, rest, tree=self.tree)
+        return Flow(law_of_stage(flow, 0), flow.weights, aggregate, rest, tree=self.tree)
 
     def on_nodes(self, law: Measure) -> Array:
         return self.joined(
-            [self.stage_nodes.project(law.at(step)) for step in range(len(self.tree))]
+            [self.stage_nodes.project(law_of_stage(law, step)) for step in range(len(self.tree))]
         )
 
     def initial(self) -> Array:

@@ -43,6 +43,7 @@ from mfg_env.definition.game.support import (
     kind_of,
     require_support,
 )
+from mfg_env.definition.spaces.flows import law_of_stage
 from mfg_env.definition.spaces.grids import GridSize
 from mfg_env.definition.spaces.labelled import ordered_array
 from mfg_env.definition.spaces.measures import MeasureLike, vector_of
@@ -268,7 +269,7 @@ def _problem(
     choice = prices = None
     if isinstance(initial, Solution):
         strategy = strategy_of(model.game, initial.policy)
-        choice = strategy.at_nodes(model.nodes, initial.mean_field.at(0))
+        choice = strategy.at_nodes(model.nodes, law_of_stage(initial.mean_field, 0))
         wants_q = "initial_q" in options and options["initial_q"] is None
         if wants_q and initial.q is not None and table_strategy_of(initial).nodes == model.nodes:
             options["initial_q"] = _checked_q(model, initial.q)

@@ -8,6 +8,7 @@ import numpy as np
 from mfg_env.basics.checks import Array, one_of
 from mfg_env.basics.trees import Successors, drawn
 from mfg_env.definition.game.base import Game, field_of, graph_of
+from mfg_env.definition.spaces.flows import law_of_stage
 from mfg_env.definition.spaces.measures import Measure, MeasureLike
 from mfg_env.envs.base import own_state_observer, state_to_copy
 from mfg_env.policies.masks import STAGE_OPTION
@@ -97,7 +98,7 @@ class FrozenField:
             if stage is None:
                 self._graph.require_viable(states, "state")
             return states
-        return self._rules.states.draw(self._mean_field.at(0), n, rng)
+        return self._rules.states.draw(law_of_stage(self._mean_field, 0), n, rng)
 
     def _enter(self, groups: list[Group]) -> None:
         """Put the copies of the environment at new stages, all of which lie at the same step."""
@@ -138,7 +139,7 @@ class FrozenField:
             return with_stage, None
 
         def summaries(copies: Array | slice, stage: int) -> Array:
-            summary = self._rules.states.summary(self._mean_field.at(stage))
+            summary = self._rules.states.summary(law_of_stage(self._mean_field, stage))
             return np.tile(summary, (len(states[copies]), 1))
 
         return with_stage, self._for_each_copy(summaries)
@@ -146,7 +147,7 @@ class FrozenField:
     def _laws(self, n: int) -> list[Measure]:
         """The law of states at the current stage of each of n copies."""
         stages = self._for_each_copy(lambda copies, stage: np.full(n, stage)[copies])
-        return [self._mean_field.at(stage) for stage in stages]
+        return [law_of_stage(self._mean_field, stage) for stage in stages]
 
 
 def _split(

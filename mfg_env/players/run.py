@@ -9,7 +9,7 @@ import numpy as np
 from mfg_env.basics.checks import Array
 from mfg_env.definition.game.base import Game, rules_of
 from mfg_env.definition.game.support import kind_of
-from mfg_env.definition.spaces.flows import Flow
+from mfg_env.definition.spaces.flows import Flow, law_of_stage
 from mfg_env.definition.spaces.measures import Measure
 
 
@@ -110,7 +110,7 @@ def law_at(run: Run, mean_field: Measure, step: int, replication: int = 0) -> Me
     """The law of a mean field at one step of a run, after any shocks that the replication drew."""
     if run.shocks is None or not isinstance(mean_field, Flow):
         return mean_field.at(step)
-    return mean_field.at(mean_field.tree.path_of(run.shocks[replication].tolist())[step])
+    return law_of_stage(mean_field, mean_field.tree.path_of(run.shocks[replication].tolist())[step])
 
 
 def _standard_error(samples: Array) -> Array:

@@ -8,6 +8,7 @@ from mfg_env.basics.checks import Progress, checked_seed, whole_number
 from mfg_env.basics.memory import require_memory
 from mfg_env.basics.warning import warn_user
 from mfg_env.definition.game.base import Game, graph_of, rules_of
+from mfg_env.definition.spaces.flows import law_of_stage
 from mfg_env.definition.spaces.measures import Measure, MeasureLike
 from mfg_env.players.population import checked_players
 from mfg_env.players.replications import replications_of
@@ -74,7 +75,7 @@ def simulate(
         default_start = game.initial
     else:
         default_start = target or game.initial
-    start = default_start.at(0) if initial is None else graph_of(game).start(initial)
+    start = law_of_stage(default_start, 0) if initial is None else graph_of(game).start(initial)
     if game.horizon is not None and isinstance(steps, _DefaultSteps):
         steps = game.horizon
     if whole_number("steps", steps) > (game.horizon or steps):

@@ -402,3 +402,19 @@ def test_shocks_are_read_by_their_labels():
         CommonNoise(table.to_numpy(), dry)
     with pytest.raises(ValueError, match=r"labelled \[wet, fog\]"):
         CommonNoise(table, dry.rename({"dry": "fog"}))
+
+
+def test_the_law_at_a_step_belongs_to_a_scenario():
+    solution = agents.solve(two_roads())
+    assert solution.mean_field.at(0).weights == pytest.approx([0.5, 0.5])
+    assert solution.scenario([0, 1]).mean_field.at(1).weights == pytest.approx([1 / 3, 2 / 3])
+    for step in 1, -1:
+        with pytest.raises(ValueError, match=r"scenario\(shocks\)"):
+            solution.mean_field.at(step)
+    game = roads(
+        lambda m, t, z: np.full((2, 2), m[0]),
+        interaction=Averages(lambda x, a, t, z: 0.0 * a + z),
+        common_noise=CommonNoise(np.eye(2), [0.5, 0.5]),
+    )
+    with pytest.raises(ValueError, match="at step 0 depends on the shocks"):
+        agents.solve(game).mean_field.at(0)

@@ -30,6 +30,7 @@ from mfg_env.definition.game.support import (
     require_support,
 )
 from mfg_env.definition.rules.table_rules import TableRules
+from mfg_env.definition.spaces.flows import law_of_stage
 from mfg_env.definition.spaces.measures import Measure, MeasureLike
 from mfg_env.players.population import checked_players
 from mfg_env.policies.reading import deviation_of, profile_of
@@ -102,7 +103,7 @@ def nash_gap(
     if initial is None:
         known_law = everyone.mean_field if game.horizon is None else game.initial
     if isinstance(known_law, Measure):
-        known_law = known_law.at(0)
+        known_law = law_of_stage(known_law, 0)
     start = game.initial if known_law is None else graph_of(game).start(known_law)
     given_deviation = None if deviation is None else deviation_of(game, deviation, informed)
 

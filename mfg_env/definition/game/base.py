@@ -11,7 +11,7 @@ from mfg_env.definition.game.horizon_graph import HorizonGraph, checked_horizon
 from mfg_env.definition.game.stages import StageGraph, StationaryGraph
 from mfg_env.definition.rules.base import Rules
 from mfg_env.definition.rules.callbacks import Portable
-from mfg_env.definition.spaces.flows import Flow
+from mfg_env.definition.spaces.flows import Flow, law_of_stage
 from mfg_env.definition.spaces.measures import Measure, MeasureLike
 
 
@@ -112,7 +112,10 @@ class Game(Portable):
         """
         states = self._rules.states
         if isinstance(first, Flow) and isinstance(second, Flow) and len(first) == len(second):
-            return max(self.distance(first.at(step), second.at(step)) for step in range(len(first)))
+            return max(
+                self.distance(law_of_stage(first, step), law_of_stage(second, step))
+                for step in range(len(first))
+            )
         return states.distance(states.measure(first, "first"), states.measure(second, "second"))
 
     def __repr__(self) -> str:

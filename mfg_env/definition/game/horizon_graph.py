@@ -12,7 +12,7 @@ from mfg_env.basics.trees import Tree
 from mfg_env.definition.game.stages import Stage, StageGraph
 from mfg_env.definition.rules.base import Rules
 from mfg_env.definition.rules.callbacks import Date
-from mfg_env.definition.spaces.flows import ChosenFlow, Flow, flow_of
+from mfg_env.definition.spaces.flows import ChosenFlow, Flow, flow_of, law_of_stage
 from mfg_env.definition.spaces.measures import Measure, MeasureLike, aggregate_of
 from mfg_env.definition.spaces.timed_states import TimedStates, timed_states_of
 from mfg_env.definition.spaces.value_functions import ValueFunction
@@ -96,7 +96,7 @@ class HorizonGraph(StageGraph):
 
     def law(self, value: MeasureLike, name: str = "mean_field") -> Flow:
         flow = flow_of(self.rules.states, value, self.tree, name)
-        self.start(flow.at(0), name)
+        self.start(law_of_stage(flow, 0), name)
         return flow
 
     def field(self, value: Any, start: Measure) -> Flow:
@@ -112,11 +112,11 @@ class HorizonGraph(StageGraph):
         if isinstance(flow, ChosenFlow) and self.is_aggregate(flow.aggregate):
             return flow
         aggregates = [
-            aggregate_of(self.rules_at(stage).coupling.field(flow.at(stage), start))
+            aggregate_of(self.rules_at(stage).coupling.field(law_of_stage(flow, stage), start))
             for stage in range(self.tree.n_inner)
         ]
         stacked = None if aggregates[0] is None else np.array(aggregates)
-        return Flow(flow.at(0), flow.weights, stacked, tree=self.tree)
+        return Flow(law_of_stage(flow, 0), flow.weights, stacked, tree=self.tree)
 
     def _with_prices(self, value: MeasureLike, start: Measure) -> Measure:
         return self._flow_at(value, start) if self.is_aggregate(value) else self.field(value, start)

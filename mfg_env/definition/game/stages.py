@@ -17,6 +17,7 @@ from mfg_env.basics.checks import Array
 from mfg_env.basics.trees import Successors, drawn
 from mfg_env.definition.rules.base import FrozenRules, Rules
 from mfg_env.definition.rules.callbacks import Portable
+from mfg_env.definition.spaces.flows import law_of_stage
 from mfg_env.definition.spaces.measures import Measure, MeasureLike, with_aggregate
 from mfg_env.definition.spaces.states import States
 from mfg_env.definition.spaces.value_functions import ValueFunction
@@ -104,7 +105,7 @@ class StageGraph(Portable, ABC):
         """The rules of every stage and of every move, at a mean field that has been checked."""
         frozen = FrozenStages([], {})
         for stage, (rules, successors) in enumerate(self.stages):
-            law = mean_field.at(stage)
+            law = law_of_stage(mean_field, stage)
             frozen.stages.append(rules.freeze(law))
             for successor, _ in successors:
                 towards = self.rules_towards(stage, successor)
@@ -171,7 +172,7 @@ class StageGraph(Portable, ABC):
         for number, (rules, successors) in enumerate(self.stages):
             market = rules.coupling.market
             if market is not None:
-                prices = market.aggregate(field.at(number))
+                prices = market.aggregate(law_of_stage(field, number))
                 rules = rules.with_coupling(market.held_at(prices))
             stages.append(Stage(rules, successors))
         held = copy(self)

@@ -42,29 +42,41 @@ class Flow(Measure):
         self.weights.flags.writeable = False
 
     def at(self, step: int) -> Measure:
-        """The law at one step, with its aggregate. Negative steps count from the end."""
-        step = range(len(self.weights))[step]
-        has_aggregate = self.aggregate is not None and step < len(self.aggregate)
-        aggregate = np.array(self.aggregate[step]) if has_aggregate else None  # type: ignore[index]
-        return with_aggregate(reweighted(self._first, self.weights[step]), aggregate)
+        """The law at one step, with its aggregate. Negative steps count from the end.
+
+        Under common noise a step has a law for each history, so only step 0 can have an answer.
+        """
+        if self.tree.n_shocks and not (step == 0 and self._has_one_start()):
+            raise ValueError(
+                f"Under common noise the mean field at step {step} depends on the shocks. Use "
+                f"solution.scenario(shocks).mean_field.at({step})."
+            )
+        return law_of_stage(self, step)
+
+    def _has_one_start(self) -> bool:
+        """Whether the law and the aggregate at step 0 are the same under every first shock."""
+        tables = [self.weights] if self.aggregate is None else [self.weights, self.aggregate]
+        return all((table[: len(self.tree.roots)] == table[0]).all() for table in tables)
+
+    def _laws(self) -> list[Measure]:
+        """The law at each stage."""
+        return [law_of_stage(self, stage) for stage in range(len(self))]
 
     def along(self, path: Sequence[int]) -> "Flow":
         """The flow on a path of stages from a root to a leaf."""
         aggregate = None if self.aggregate is None else self.aggregate[list(path[:-1])]
-        return Flow(self.at(path[0]), self.weights[list(path)], aggregate)
+        return Flow(law_of_stage(self, path[0]), self.weights[list(path)], aggregate)
 
     def var(self) -> Array:
-        return np.array([self.at(step).var() for step in range(len(self))])
+        return np.array([law.var() for law in self._laws()])
 
     def density(self, x: Any, *, bandwidth: Any = None) -> Array:
-        return np.array(
-            [self.at(step).density(x, bandwidth=bandwidth) for step in range(len(self))]
-        )
+        return np.array([law.density(x, bandwidth=bandwidth) for law in self._laws()])
 
     def __getitem__(self, index: Any) -> Any:
         if not isinstance(index, str):
             return self.weights[index]
-        laws = [self.at(step)[index] for step in range(len(self))]
+        laws = [law[index] for law in self._laws()]
         rest = None if self.steady_state is None else self.steady_state[index]
         return Flow(laws[0], np.array([law.weights for law in laws]), None, rest, tree=self.tree)
 
@@ -78,6 +90,18 @@ class ChosenFlow(Flow):
     """A flow whose aggregates a user gave, so that they need not agree with its laws."""
 
 
+def law_of_stage(mean_field: Measure, stage: int) -> Measure:
+    """The law at one stage, with its aggregate. Under common noise a stage is a history."""
+    if not isinstance(mean_field, Flow):
+        return mean_field
+    stage = range(len(mean_field.weights))[stage]
+    aggregates = mean_field.aggregate
+    law = reweighted(mean_field._first, mean_field.weights[stage])
+    if aggregates is None or stage >= len(aggregates):
+        return with_aggregate(law, None)
+    return with_aggregate(law, np.array(aggregates[stage]))
+
+
 def flow_of(states: States, value: Any, tree: Tree, name: str = "mean_field") -> Flow:
     """Check a user's flow for the stages of a tree, and return it as a ``Flow`` on ``states``.
 
@@ -88,9 +112,9 @@ def flow_of(states: States, value: Any, tree: Tree, name: str = "mean_field") ->
     if isinstance(value, Flow) and len(value) == len(tree):
         if not value.tree.equals(tree):
             raise ValueError(f"{name} is a flow over other histories of shocks than this game has.")
-        if np.array_equal(states.measure(value.at(0), name).points, value.points):
+        if np.array_equal(states.measure(law_of_stage(value, 0), name).points, value.points):
             return value
-        laws = [states.measure(value.at(stage), name) for stage in range(len(tree))]
+        laws = [states.measure(law_of_stage(value, stage), name) for stage in range(len(tree))]
         weights = np.array([law.weights for law in laws])
         return type(value)(laws[0], weights, value.aggregate, tree=tree)
     rows = real_array(name, value.weights if isinstance(value, Measure) else value)
