@@ -21,6 +21,7 @@ from agents.results.record import Iterate, Record
 from agents.results.solution import Solution, Step
 from mfg_env.basics.checks import Array
 from mfg_env.definition.game.base import Game, rules_of
+from mfg_env.definition.game.support import PLAIN_ACTIONS, kind_of
 from mfg_env.definition.spaces.grids import GridSize
 from mfg_env.policies.strategy import Strategy
 
@@ -137,7 +138,10 @@ class OnNodes(TrainingRun):
         scored = confirmed(model, scored)
         shortfall = population_condition(model, self._class_masses, scored, tol).shortfall
         if shortfall > 1:
-            other = "" if record.method == "fitted_q" else ", or method='fitted_q'"
+            can_switch = record.method != "fitted_q" and not PLAIN_ACTIONS.lacks(
+                kind_of(model.game)
+            )
+            other = ", or method='fitted_q'" if can_switch else ""
             record.note(
                 f"The learner did not reach an equilibrium: its largest error is {shortfall:.3g} "
                 f"times what tol={tol:g} allows. Try more steps{other}."
