@@ -326,7 +326,7 @@ def test_mistakes_are_named(mistake, message):
         mistake()
 
 
-def roads(cost=((0, 0), (0, 0)), transition=(np.eye(2), np.eye(2)), **options):
+def roads(cost=((0, 0), (0, 0)), transition=(((1, 0), (0, 1)),) * 2, **options):
     """Two steps on the two roads, which are free unless an argument says otherwise."""
     options = {"horizon": 2, "common_noise": COIN} | options
     return FiniteGame(2, 2, cost, transition, 1.0, **options)
@@ -396,8 +396,10 @@ def test_shocks_are_read_by_their_labels():
     table = pd.DataFrame([[0.1, 0.9], [0.8, 0.2]], index=["dry", "wet"], columns=["wet", "dry"])
     dry = pd.Series({"wet": 0, "dry": 1})
     numbered = pd.DataFrame([[0.8, 0.2], [0.1, 0.9]], index=[1, 0], columns=[1, 0])
-    for given in (table, dry), ([table], dry), (table, [1, 0]), (numbered, pd.Series({1: 0, 0: 1})):
-        assert chance_of_rain(*given) == pytest.approx(0.1)
+    assert chance_of_rain(table, dry) == pytest.approx(0.1)
+    assert chance_of_rain([table], dry) == pytest.approx(0.1)
+    assert chance_of_rain(table, [1, 0]) == pytest.approx(0.1)
+    assert chance_of_rain(numbered, pd.Series({1: 0, 0: 1})) == pytest.approx(0.1)
     with pytest.raises(ValueError, match="its transition is not"):
         CommonNoise(table.to_numpy(), dry)
     with pytest.raises(ValueError, match=r"labelled \[wet, fog\]"):
