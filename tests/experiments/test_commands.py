@@ -2,8 +2,10 @@ import contextlib
 import json
 import os
 import re
+import runpy
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
 
 import loky
 import numpy as np
@@ -334,3 +336,10 @@ def test_so_do_the_other_benchmarks(mfg, monkeypatch, name):
     rows = data(mfg("benchmark --quick --json", name))["rows"]
     assert {row["benchmark"] for row in rows} == {name}
     assert all(row["ratio"] >= 0 and row["peak_mb"] > 0 for row in rows)
+
+
+def test_the_module_runs_as_the_command(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["mfg", "--help"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_path(find_spec("experiments.cli").origin, run_name="__main__")
+    assert "solve" in capsys.readouterr().out
