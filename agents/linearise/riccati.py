@@ -21,7 +21,7 @@ import numpy as np
 
 from agents.linearise.complementarity import Change
 from agents.linearise.policy_derivative import PolicyDerivative
-from agents.linearise.stage_jacobians import StageJacobian, quotient
+from agents.linearise.stage_jacobians import StageJacobian, divisors, quotient
 from agents.linearise.staged_system import Feedback, StagedPoint, StagedResidual
 from agents.numerics.linear import DenseFactors
 from agents.numerics.mdp import MDP
@@ -38,15 +38,16 @@ class _Offsets(NamedTuple):
     neutral_q: Array
     #: The offset h of the next stage.
     next_values: Array
+    #: The offset h of this stage.
+    values: Array
 
 
 class _StageChange(NamedTuple):
-    """One stage's solution: the next stage's u (S,), dπ and dQ − dV (S, A), and dV (S,)."""
+    """One stage's solution: the next stage's u (S,), and dπ and dQ − dV (S, A)."""
 
     next_u: Array
     policy: Array
     advantages: Array
-    values: Array
 
 
 class _Block:
@@ -73,14 +74,17 @@ class _Block:
         self._next_slopes = next_slopes
         self._derivative = PolicyDerivative(ratio)
         self._q_slopes = jacobian.matrix[: ratio.size]
-        self._sizes = next_law if coordinates.of_states else np.append(next_law, coordinates.sizes)
+        sizes = next_law if coordinates.of_states else np.append(next_law, coordinates.sizes)
+        self._divisors = divisors(sizes)[:, None]
+        self._pair_laws = self.law.repeat(ratio.shape[1])[:, None]
 
         # How the unknowns respond to the inputs dV′ and φ, and to u under the present policy.
         q_by_input = np.hstack([mdp.discount * dense(self._kernel), dense(self._q_slopes)])
         policy_by_input, values_by_input = self._derivative.policy_and_values(q_by_input)
         by_input = self._unknowns_after(policy_by_input)
-        by_input[:n, n:] += quotient(dense(jacobian.matrix[ratio.size :]), next_law[:, None])
-        self._by_next_values, by_phi = np.split(by_input, [n], axis=1)
+        by_input[:n, n:] += dense(jacobian.matrix[ratio.size :]) / self._divisors[:n]
+        self._by_next_values = by_input[:, :n]
+        by_phi = by_input[:, n:]
         policy_rows = coordinates.policy[:, :, None] * np.eye(len(self.law))[:, None]
         by_u = self._unknowns_after(policy_rows.reshape(ratio.size, -1))
 
@@ -90,10 +94,11 @@ class _Block:
             by_u += by_phi
         else:
             feedback = np.hstack([feedback, by_phi])
-        self.factors = DenseFactors(np.eye(len(feedback)) - feedback)
-        self._by_u = self.factors.solve(by_u)
+        self._factors = DenseFactors(np.eye(len(feedback)) - feedback)
+        self._by_u = self._factors.solve(by_u)
 
-        values_by_next, values_by_phi = np.split(values_by_input, [n], axis=1)
+        values_by_next = values_by_input[:, :n]
+        values_by_phi = values_by_input[:, n:]
         if not coordinates.of_states:
             values_by_phi = values_by_phi @ self._by_u[n:]
         #: The slopes H of this stage.
@@ -101,28 +106,64 @@ class _Block:
 
     def _unknowns_after(self, policy: Array) -> Array:
         """The direct effect on the unknowns of m changes (S·A, m) of the policy, a column each."""
-        masses = self.law.repeat(len(policy) // len(self.law))[:, None] * policy
+        masses = self._pair_laws * policy
         changes = self._kernel.T @ masses
         if not self._coordinates.of_states:
             changes = np.vstack([changes, self._coordinates.reader() @ masses])
-        return quotient(changes, self._sizes[:, None])
+        return np.asarray(changes / self._divisors)
+
+    def _q(self, u: Array | None, unknowns: Array, later_offset: Array) -> Array:
+        """The change of Q (S·A,) for these unknowns and the next stage's h. None is u = 0."""
+        n = len(self._next_slopes)
+        next_values = self._next_slopes @ unknowns[:n] + later_offset
+        q: Array = self._discount * (self._kernel @ next_values)
+        phi = u if self._coordinates.of_states else unknowns[n:]
+        return q if phi is None else self._q_slopes @ phi + q
 
     def offsets(self, neutral_q: Array, next_values: Array) -> _Offsets:
         """Solve this stage at u = 0, for its part of a right-hand side and the next stage's h."""
         policy = self._derivative.policy_and_values(-neutral_q[:, None])[0]
         direct = self._unknowns_after(policy)[:, 0] + self._by_next_values @ next_values
-        return _Offsets(self.factors.solve(direct), neutral_q, next_values)
+        unknowns = self._factors.solve(direct)
+        values = self._derivative.mean(self._q(None, unknowns, next_values) - neutral_q)
+        return _Offsets(unknowns, neutral_q, next_values, values)
 
     def at(self, u: Array, offsets: _Offsets) -> _StageChange:
         """The solution at this stage, if its own law changes by u."""
         n = len(self._next_slopes)
         unknowns = self._by_u @ u + offsets.unknowns
-        next_values = self._next_slopes @ unknowns[:n] + offsets.next_values
-        phi = u if self._coordinates.of_states else unknowns[n:]
-        q = self._q_slopes @ phi + self._discount * (self._kernel @ next_values)
+        q = self._q(u, unknowns, offsets.next_values)
         policy, values = self._derivative.policy_and_values(q - offsets.neutral_q)
         advantages = q.reshape(len(u), -1) - values[:, None]
-        return _StageChange(unknowns[:n], policy.reshape(len(u), -1), advantages, values)
+        return _StageChange(unknowns[:n], policy.reshape(len(u), -1), advantages)
+
+    def sign(self) -> int:
+        """The sign of the determinant of this stage's equations."""
+        return self._factors.sign()
+
+
+class _TerminalBlock:
+    """The equations of a terminal stage whose coordinates are the masses of the states.
+
+    Its one action leaves nothing to solve for: dπ = 0, and H is the slope of the terminal cost.
+    That matters in a tree, where half of the stages can be terminal.
+    """
+
+    def __init__(self, jacobian: StageJacobian, width: int) -> None:
+        """``width`` is the number of columns, of which only the first is allowed."""
+        self.law = jacobian.coordinates.law
+        self._width = width
+        self.slopes = dense(jacobian.matrix[: len(self.law) * width : width])
+
+    def offsets(self, neutral_q: Array, next_values: Array) -> _Offsets:
+        return _Offsets(np.empty(0), neutral_q, next_values, -neutral_q[:: self._width])
+
+    def at(self, u: Array, offsets: _Offsets) -> _StageChange:
+        advantages = offsets.neutral_q.reshape(len(u), -1)
+        return _StageChange(np.empty(0), np.zeros(advantages.shape), advantages)
+
+    def sign(self) -> int:
+        return 1
 
 
 def _block_diagonal(stacked: Array) -> Array:
@@ -149,13 +190,19 @@ class RiccatiSolver:
         n = len(laws[0])
         slopes: Array = np.zeros((len(laws), n, n))
         joint_laws = mdp.graph.odds[:, None] * laws
+
+        def block_of(stage: int) -> _Block | _TerminalBlock:
+            successors = self._graph[stage]
+            jacobian = jacobians[stage]
+            if not successors and jacobian.coordinates.of_states:
+                return _TerminalBlock(jacobian, width=ratios.shape[2])
+            next_law = of_successors(successors, joint_laws)
+            next_slopes = _block_diagonal(of_successors(successors, slopes))
+            return _Block(mdp.layers[stage], jacobian, ratios[stage], next_law, next_slopes)
+
         blocks = []
         for stage in reversed(range(len(laws))):
-            next_law = of_successors(self._graph[stage], joint_laws)
-            next_slopes = _block_diagonal(of_successors(self._graph[stage], slopes))
-            block = _Block(
-                mdp.layers[stage], jacobians[stage], ratios[stage], next_law, next_slopes
-            )
+            block = block_of(stage)
             slopes[stage] = block.slopes
             block.slopes = slopes[stage]  # So that the matrix is held only once.
             blocks.append(block)
@@ -165,12 +212,11 @@ class RiccatiSolver:
         """The backward recursion for h: the offsets of each stage for one right-hand side."""
         neutral_q = self._point.homotopy.model.layers(residual.slack - residual.source)
         values = np.zeros(neutral_q.shape[:2])
-        no_change = np.zeros(neutral_q.shape[1])
         offsets = []
         for stage, block in reversed(list(enumerate(self._blocks))):
             next_values = of_successors(self._graph[stage], values)
             offsets.append(block.offsets(neutral_q[stage].ravel(), next_values))
-            values[stage] = block.at(no_change, offsets[-1]).values
+            values[stage] = offsets[-1].values
         return offsets[::-1]
 
     def feedback(self, residual: StagedResidual) -> Feedback:
@@ -199,4 +245,4 @@ class RiccatiSolver:
 
     def orientation(self) -> int:
         """The sign of the system's determinant, which is the product of the blocks' signs."""
-        return int(np.prod([block.factors.sign() for block in self._blocks]))
+        return int(np.prod([block.sign() for block in self._blocks]))

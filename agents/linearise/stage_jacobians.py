@@ -32,6 +32,8 @@ _MOST_COORDINATES = 160
 _MOST_GROWTH = 1e3
 #: The most entries of kernel differences that are stored for reuse, over all stages.
 _KEPT_ENTRIES = 2e7
+#: Dividing by a size below this could overflow.
+_LEAST_SIZE = np.finfo(float).tiny ** 0.5
 
 
 class TooLarge(Exception):
@@ -81,8 +83,20 @@ class StageAtPoint:
         """The coordinates of the given kind around this stage's field and policy."""
         return kind(self.model, self.field, self.policy)
 
+    @property
+    def ignores_field(self) -> bool:
+        """Whether the outputs are known to be the same at every mean field.
+
+        They are so for a fixed terminal cost, and under a fixed kernel at ε = 1, where costs have
+        no weight.
+        """
+        costs_matter = self._cost_weight > 0 and self.model.rules.sees_population
+        return self.model.constant_kernel and not costs_matter
+
     def difference(self, field: Array) -> Array:
         """The outputs at another field, minus those at the stage's own field."""
+        if self.ignores_field:
+            return np.zeros(self.masses.size + len(self._next_values))
         return np.asarray(self._derivative.differences([field])[0])
 
     def jacobian(self, coordinates: Coordinates) -> StageJacobian:
@@ -109,8 +123,10 @@ class StageAtPoint:
         change = self.difference(coordinates.nudged(self.length * coordinates.sizes))
         slopes = change[: n * width] / self.length
         if n <= DENSE_SIZE:
-            q_slopes = slopes[:, None] * np.eye(n).repeat(width, axis=0)
-            return StageJacobian(coordinates, np.vstack([q_slopes, np.zeros((n_next, n))]))
+            matrix = np.zeros((n * width + n_next, n))
+            pairs = np.arange(n * width)
+            matrix[pairs, pairs // width] = slopes
+            return StageJacobian(coordinates, matrix)
         row_starts = np.arange(n * width + n_next + 1).clip(max=n * width)
         entries = slopes, np.arange(n).repeat(width), row_starts
         return StageJacobian(coordinates, sparse.csr_array(entries, (n * width + n_next, n)))
@@ -171,6 +187,8 @@ class StageJacobians:
         given up for good.
         """
         stage = StageAtPoint(point, self._stage)
+        if stage.ignores_field and self._kinds[0].is_local:
+            return stage.jacobian(stage.coordinates(self._kinds[0]))
         direction = stage.masses * self._rng.uniform(-1, 1, stage.masses.shape)
         direction = stage.length * (direction - direction.sum() * stage.masses)
         complete = stage.coordinates(self._kinds[-1])
@@ -200,4 +218,9 @@ class StageJacobians:
 
 def quotient(values: Array | float, sizes: Array) -> Array:
     """Divide by the sizes, with 0 as the result where a size is too small to divide by."""
-    return np.asarray(values / np.where(sizes > np.finfo(float).tiny ** 0.5, sizes, np.inf))
+    return np.asarray(values / divisors(sizes))
+
+
+def divisors(sizes: Array) -> Array:
+    """The sizes, with infinity in place of those that are too small to divide by."""
+    return np.where(sizes > _LEAST_SIZE, sizes, np.inf)
