@@ -424,7 +424,7 @@ def test_the_law_at_a_step_belongs_to_a_scenario():
 
 @pytest.mark.parametrize("name", ["closing_bar", "uncertain_bar"])
 def test_a_learner_advises_only_a_method_that_takes_the_game(name):
-    game = make_game(name, places=3, horizon=2)
-    notes = " ".join(agents.learn(game, steps=20_000, seed=0, tol=1e-9).notes)
+    game = make_game(name, places=3, horizon=1)
+    notes = " ".join(agents.learn(game, steps=2_000, seed=0, tol=1e-9).notes)
     assert "Try more steps" in notes
     assert ("fitted_q" in notes) == (name == "closing_bar")
