@@ -12,7 +12,7 @@ from experiments.benchmarks.hard_games import with_a_horizon
 from experiments.benchmarks.measure import FASTER, LONGER, Row, duration, peak_mb, timed
 from mfg_env import from_mfglib, from_openspiel
 from mfg_env.basics.checks import Array
-from mfg_env.peers.openspiel_games import Tree
+from mfg_env.peers.openspiel_games import NumberedGame
 
 MFGLIB_GAMES = (
     "left_right",
@@ -130,7 +130,7 @@ def openspiel_policy(game: Any, table: Array) -> Any:
     """Convert a policy table (T, S, A) of ``from_openspiel(game)`` to an OpenSpiel policy."""
     from open_spiel.python.policy import Policy
 
-    tree = Tree(game)
+    tree = NumberedGame(game)
     uniform = np.full(tree.n_states, 1 / tree.n_states)
     rows = {
         node.observation_string(0): table[t, state]

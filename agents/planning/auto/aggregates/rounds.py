@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import cast
 
-import numpy as np
-
 from agents.models.staged_model import StagedModel
 from agents.numerics.staged import of_successors
 from agents.planning.core.problem import Problem
