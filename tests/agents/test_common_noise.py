@@ -5,6 +5,7 @@ from itertools import product
 
 import gymnasium
 import numpy as np
+import pandas as pd
 import pytest
 from gymnasium.spaces import Box
 from gymnasium.utils.env_checker import check_env
@@ -323,3 +324,107 @@ def test_a_shock_that_comes_once_fits_and_one_at_every_step_is_counted():
 def test_mistakes_are_named(mistake, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mistake()
+
+
+def roads(cost=((0, 0), (0, 0)), transition=(((1, 0), (0, 1)),) * 2, **options):
+    """Two steps on the two roads, which are free unless an argument says otherwise."""
+    options = {"horizon": 2, "common_noise": COIN} | options
+    return FiniteGame(2, 2, cost, transition, 1.0, **options)
+
+
+def slipping(slip):
+    return np.array([[[1 - slip, slip], [slip, 1 - slip]]] * 2)
+
+
+@pytest.mark.parametrize(
+    ("move", "cost"),
+    [
+        (lambda mu, t, z, slip=0.1: slipping(slip), 0.1),
+        (lambda mu, t, z, z_next=0: slipping(0.4 * z_next), 0.2),
+        (lambda mu, step, now, later: slipping(0.4 * later), 0.2),
+        (lambda *arguments: slipping(0.4 * arguments[3]), 0.2),
+    ],
+)
+def test_a_move_gets_the_next_shock_only_if_it_asks(move, cost):
+    game = roads(transition=move, terminal_cost=[0, 1])
+    assert agents.solve(game).cost == pytest.approx(cost)
+
+
+def averaging(function):
+    return roads(lambda m, t, z: np.full((2, 2), m[0]), interaction=Averages(function))
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: roads(lambda mu, z, t: 0), r"cost\(mu, t, z\).*z stands in the place of t"),
+        (lambda: roads(lambda mu, t, k=3: 0), "optional k would get z"),
+        (lambda: roads(transition=lambda mu, z, z_next: 0), r"transition\(mu, t, z, z_next\)"),
+        (lambda: roads(transition=lambda mu, t, z, k=3, z_next=0: 0), "z_next comes too late"),
+        (lambda: roads(terminal_cost=lambda mu, t: mu), r"terminal_cost\(mu, z\)"),
+        (lambda: averaging(lambda x, a, z: x), r"\(x, a, t, z\)"),
+        (lambda: averaging(lambda x, a, z=0: x), r"\(x, a, t, z\)"),
+        (lambda: as_policy(roads(), lambda x, z: x), r"policy\(x, t, z\)"),
+        (lambda: as_policy(roads(), lambda x, t, z, z_next: x), "Nobody sees the next shock"),
+        (lambda: as_policy(roads(common_noise=None), lambda x, t, z: x), r"at most \(x, t\)"),
+    ],
+)
+def test_no_argument_gets_another_ones_value(mistake, message):
+    with pytest.raises(TypeError, match=message):
+        mistake()
+
+
+def test_without_common_noise_the_step_may_have_any_name():
+    game = roads(lambda mu, z: np.full((2, 2), z + 1.0), common_noise=None)
+    assert agents.exploitability(game, lambda x, z: x) == 0
+    assert agents.solve(game).cost == pytest.approx(3)
+
+
+@pytest.mark.parametrize("noise", [None, COIN])
+def test_the_search_for_equilibria_starts_from_allowed_actions(noise):
+    game = roads([[0, np.inf], [np.inf, 1]], initial=[0.25, 0.75], common_noise=noise)
+    (only,) = agents.find_equilibria(game, starts=4)
+    assert only.cost == pytest.approx(1.5)
+
+
+def test_shocks_are_read_by_their_labels():
+    def chance_of_rain(transition, initial):
+        noise = CommonNoise(transition, initial)
+        game = roads(horizon=1, terminal_cost=lambda mu, z: [z, z], common_noise=noise)
+        return agents.solve(game).cost
+
+    table = pd.DataFrame([[0.1, 0.9], [0.8, 0.2]], index=["dry", "wet"], columns=["wet", "dry"])
+    dry = pd.Series({"wet": 0, "dry": 1})
+    numbered = pd.DataFrame([[0.8, 0.2], [0.1, 0.9]], index=[1, 0], columns=[1, 0])
+    assert chance_of_rain(table, dry) == pytest.approx(0.1)
+    assert chance_of_rain([table], dry) == pytest.approx(0.1)
+    assert chance_of_rain(table, [1, 0]) == pytest.approx(0.1)
+    assert chance_of_rain(numbered, pd.Series({1: 0, 0: 1})) == pytest.approx(0.1)
+    with pytest.raises(ValueError, match="its transition is not"):
+        CommonNoise(table.to_numpy(), dry)
+    with pytest.raises(ValueError, match=r"labelled \[wet, fog\]"):
+        CommonNoise(table, dry.rename({"dry": "fog"}))
+
+
+def test_the_law_at_a_step_belongs_to_a_scenario():
+    solution = agents.solve(two_roads())
+    assert solution.mean_field.at(0).weights == pytest.approx([0.5, 0.5])
+    assert solution.scenario([0, 1]).mean_field.at(1).weights == pytest.approx([1 / 3, 2 / 3])
+    for step in 1, -1:
+        with pytest.raises(ValueError, match=r"scenario\(shocks\)"):
+            solution.mean_field.at(step)
+    game = roads(
+        lambda m, t, z: np.full((2, 2), m[0]),
+        interaction=Averages(lambda x, a, t, z: 0.0 * a + z),
+        common_noise=CommonNoise(np.eye(2), [0.5, 0.5]),
+    )
+    with pytest.raises(ValueError, match="at step 0 depends on the shocks"):
+        agents.solve(game).mean_field.at(0)
+
+
+@pytest.mark.parametrize("name", ["closing_bar", "uncertain_bar"])
+def test_a_learner_advises_only_a_method_that_takes_the_game(name):
+    game = make_game(name, places=3, horizon=1)
+    notes = " ".join(agents.learn(game, steps=2_000, seed=0, tol=1e-9).notes)
+    assert "Try more steps" in notes
+    assert ("fitted_q" in notes) == (name == "closing_bar")
