@@ -44,6 +44,8 @@ nav:
       - catalogue.md
   - Equilibria:
       - solvers.md
+      - optimum.md
+      - your-own-algorithm.md
       - limits.md
       - grids.md
       - paper.md

@@ -186,6 +186,25 @@ def test_a_steady_state_s_value_ends_a_path_that_stays_there(case):
 
 
 @every_value
+def test_an_own_method_gets_the_errors_of_each_pair_that_it_yields(case):
+    solution = solved(case)
+    pairs = (own_policy(case), solution.mean_field), (solution.policy, solution.mean_field)
+    found = agents.solve(case.game, method=lambda game, seed: iter(pairs), grid=grid_of(case))
+    assert found.history[0].exploitability > 1e-3
+    assert (len(found.history), found.cost) == (2, pytest.approx(solution.cost))
+
+
+@every_pair
+def test_a_frame_has_the_masses_and_values_that_make_up_the_cost(case):
+    solution = solved(case)
+    frame = solution.to_frame()
+    first = frame[frame.step == 0] if case.horizon else frame
+    assert frame.mass.sum() == pytest.approx(1 + (case.horizon or 0))
+    expected = 0 if case.time == "average" else solution.cost
+    assert first.mass @ first.value == pytest.approx(expected, abs=1e-6)
+
+
+@every_value
 def test_the_optimum_costs_what_its_environment_charges_and_no_more_than_an_equilibrium(
     case, tmp_path
 ):

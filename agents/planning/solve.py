@@ -23,6 +23,7 @@ from agents.planning.core.problem import DEFAULT_TOL, BestPair, Problem
 from agents.planning.diagnostics import Attempt, diagnosed
 from agents.planning.methods.averaging import fictitious_play, fixed_point
 from agents.planning.methods.mirror_descent import mirror_descent
+from agents.planning.methods.own import OwnMethod, name_of, own_iterates, require_signature
 from agents.planning.methods.value_iteration import value_iteration
 from agents.planning.status import Status, is_watched
 from agents.results.record import INTERRUPTED, Iterate, Record
@@ -63,8 +64,11 @@ class Method(NamedTuple):
     reason: str = ""
 
 
+_EVERY_GAME = replace(ANY_GAME, interaction=("state", "action", "price"))
+#: The default ``max_iter`` of a user's own algorithm, which is that of fictitious play.
+_OWN_MAX_ITER = 1000
 METHODS = {
-    "auto": Method(auto, 3000, {}, replace(ANY_GAME, interaction=("state", "action", "price"))),
+    "auto": Method(auto, 3000, {}, _EVERY_GAME),
     "value_iteration": Method(
         value_iteration,
         10_000,
@@ -79,15 +83,15 @@ METHODS = {
         regularised, 3000, {"temperature": 0.0}, DISCRETE_ACTIONS, regularised_score
     ),
 }
-#: The settings that limit a run, and that methods do not see.
-_LIMITS = ("max_iter", "time_limit", "starts")
+#: The settings that are no fields of a ``Problem``.
+_NOT_IN_PROBLEM = ("max_iter", "time_limit", "starts", "seed")
 SUPPORTS = {name: method.support for name, method in METHODS.items()}
 
 
 def solve(
     game: Game,
     *,
-    method: str = "auto",
+    method: str | OwnMethod = "auto",
     tol: float = DEFAULT_TOL,
     max_iter: int | None = None,
     time_limit: float | None = None,
@@ -99,13 +103,16 @@ def solve(
     temperature: float | None = None,
     step_size: float | None = None,
     progress: Progress | None = None,
+    seed: int | None = None,
 ) -> Solution:
     """Find an equilibrium from the game's model: a stationary one, unless there is a horizon.
 
     Args:
         game: A ``FiniteGame`` or a ``ContinuousGame``.
         method: "auto", which needs no tuning; "value_iteration", the operator H or L;
-            "fixed_point"; "fictitious_play"; "mirror_descent"; or "regularised".
+            "fixed_point"; "fictitious_play"; "mirror_descent"; or "regularised". Or your own
+            algorithm: a function of ``(game, seed)`` that yields a policy, or a tuple of a policy
+            and a mean field, at each iteration.
         tol: The largest stationarity error, and exploitability relative to the scale of the
             costs, that count as converged. The long-run error may reach 1e-6 if that is larger.
         max_iter: The most iterations; each method has its own default.
@@ -127,6 +134,7 @@ def solve(
             "regularised", the weight of the entropy.
         step_size: For mirror descent, in units of one over the scale of the costs.
         progress: Called with the iterations done and ``max_iter``.
+        seed: For your own algorithm, the seed that it gets; 0 by default.
 
     >>> from mfg_env import make_game
     >>> solve(make_game("left_right")).mean_field
@@ -140,10 +148,12 @@ def solve(
         "max_iter": max_iter,
         "time_limit": time_limit,
         "tol": tol,
+        "seed": seed,
     }
-    record = Record(method, checked_settings(game, method, given))
+    name, entry = method_of(method)
+    record = Record(name, checked_settings(game, method, given))
     grid = grid_for(game, grid, initial)
-    solve_on = partial(solve_model, initial=initial, progress=progress)
+    solve_on = partial(solve_model, method=entry, initial=initial, progress=progress)
     attempt = solve_on(build_model(game, grid), record)
     if method == "auto" and may_adapt(game, grid):
         attempt = adapted(attempt, solve_on)
@@ -169,13 +179,14 @@ def solve_model(
     record: Record,
     initial: MeasureLike | Solution | None,
     progress: Progress | None = None,
+    method: Method = METHODS["auto"],
 ) -> Attempt:
-    """Run the method that ``record`` names on one model, and add the diagnostics of its result.
+    """Run a method on one model, and add the diagnostics of its result.
 
     Warnings are left in the record for the caller to raise.
     """
     is_law = initial is not None and not isinstance(initial, Solution)
-    return diagnosed(attempted(model, record, initial, is_law, progress))
+    return diagnosed(attempted(model, record, initial, is_law, progress, method))
 
 
 def attempted(
@@ -184,8 +195,9 @@ def attempted(
     initial: MeasureLike | Solution | None,
     follows_responses: bool,
     progress: Progress | None = None,
+    method: Method = METHODS["auto"],
 ) -> Attempt:
-    """Run the method that ``record`` names, with its settings, on one model.
+    """Run a method on one model, with the settings of ``record``.
 
     With ``follows_responses``, "auto" begins with damped best responses, unless the game has a
     horizon or a market.
@@ -197,7 +209,6 @@ def attempted(
         with suppress(OutOfTime):
             problem = problem_of(model, record, initial, best)
             problem = replace(problem, follows_responses=follows_responses and can_follow)
-            method = METHODS[record.method]
             scored = run(problem, method.iterates(problem), method.judged, progress)
             if scored is not None:
                 q = model.stored_q(scored.optimum.q(scored.mu))
@@ -225,30 +236,46 @@ def reraise_interrupt(solution: Solution) -> Solution:
     return solution
 
 
-def checked_settings(game: Game | None, method: str, given: dict[str, Any]) -> dict[str, Any]:
+def method_of(method: str | OwnMethod) -> tuple[str, Method]:
+    """The name and the entry of a built-in method, or of a user's own algorithm."""
+    if callable(method):
+        require_signature(method)
+        name = name_of(method)
+        entry = Method(partial(own_iterates, method), _OWN_MAX_ITER, {"seed": 0}, _EVERY_GAME)
+        # Results are told apart by name, and a built-in name promises a certain iteration.
+        return f"{name} (own)" if name in METHODS else name, entry
+    try:
+        return method, METHODS[one_of("method", method, METHODS)]
+    except ValueError as error:
+        raise ValueError(f"{error} Learners are run by agents.learn, or mfg train.") from None
+
+
+def checked_settings(
+    game: Game | None, method: str | OwnMethod, given: dict[str, Any]
+) -> dict[str, Any]:
     """The method's defaults overlaid with the options that are not None.
 
     Without a game, each option is only checked on its own.
     """
-    try:
-        entry = METHODS[one_of("method", method, METHODS)]
-    except ValueError as error:
-        raise ValueError(f"{error} Learners are run by agents.learn, or mfg train.") from None
+    method_name, entry = method_of(method)
     settings = {"tol": DEFAULT_TOL, "max_iter": entry.max_iter} | entry.options
     for name, value in given.items():
         if value is None:
             continue
         if name not in (*settings, "time_limit"):
             takers = [key for key, other in METHODS.items() if name in other.options]
-            raise ValueError(f"{name} is not an option of {method!r}, but of: {', '.join(takers)}.")
+            others = ", ".join(takers) or "a method of your own"
+            raise ValueError(f"{name} is not an option of {method_name!r}, but of: {others}.")
         if name == "max_iter":
             value = whole_number(name, value)
+        elif name == "seed":
+            value = whole_number(name, value, 0)
         elif name == "damping":
             value = real_number(name, value, 0, 1, "[)")
         elif name != "initial_q":
             value = real_number(name, value, 0, ends="[)" if name == "temperature" else "()")
         settings[name] = value
-    if game is None:
+    if game is None or callable(method):
         return settings
     if method == "regularised" and not settings["temperature"]:
         raise ValueError("The method 'regularised' needs a temperature above 0.")
@@ -270,7 +297,7 @@ def problem_of(
     A solution as ``initial`` gives its policy, prices and Q too. A start whose class masses differ
     from the game's is rescaled, with a warning.
     """
-    options = {key: value for key, value in record.settings.items() if key not in _LIMITS}
+    options = {key: value for key, value in record.settings.items() if key not in _NOT_IN_PROBLEM}
     if options.get("initial_q") is not None:
         options["initial_q"] = _checked_q(model, options["initial_q"])
     _ = model.scale  # Computed here, since the class masses need the same costly MDP.

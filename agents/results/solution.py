@@ -3,12 +3,13 @@
 import math
 import os
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.results import storage
+from agents.results.frames import columns_of
 from agents.results.scenario import Scenario, scenario_of
 from agents.results.stored_policies import parts_of, steady_state_arrays, stored_pair
 from mfg_env.basics.checks import Array
@@ -18,6 +19,9 @@ from mfg_env.definition.spaces.value_functions import ValueFunction
 from mfg_env.policies.base.policy import Policy
 from mfg_env.policies.strategy import strategy_behind
 from mfg_env.policies.tables import TableStrategy
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 #: The errors that say how near an equilibrium a pair of a policy and a mean field is.
 ERRORS = ("exploitability", "stationarity_error", "long_run_error")
@@ -165,6 +169,25 @@ class Solution:
         Scenario([0, 1, 1], chance=0.5)
         """
         return scenario_of(table_strategy_of(self), self.mean_field, self.q, shocks)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas table with a row for each state or node, and with a horizon for each step.
+
+        The columns are any ``step``, ``scenario`` and its ``chance``; the ``state`` or its named
+        parts; ``mass``; ``policy_`` with each Discrete action's probability or each coordinate's
+        mean action; ``value``; and an optimum's tolls. All numbers are float64. At step T nobody
+        acts, so the policy and the value are NaN. A scenario is the shocks so far, such as "0,1",
+        and its masses sum to 1.
+
+        >>> import agents, mfg_env
+        >>> list(agents.solve(mfg_env.make_game("malware_binary")).to_frame())
+        ['state', 'mass', 'policy_wait', 'policy_repair', 'value']
+        """
+        import pandas as pd  # It takes long to import.
+
+        strategy = strategy_behind(self.policy)
+        assert strategy is not None
+        return pd.DataFrame(columns_of(strategy, self.mean_field, self.q, self.tolls))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution to one file, atomically and without pickle. See ``agents.load``.

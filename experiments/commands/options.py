@@ -21,6 +21,7 @@ from agents.results.storage import plain
 from agents.results.writing import atomic, is_standard_output
 from experiments.common.display import progress_bar
 from experiments.common.game_sources import GameSource, find_source, importable
+from experiments.common.method_sources import BoundMethod, find_method, is_method_file
 from mfg_env import Game, list_games
 from mfg_env.basics.checks import one_of
 from mfg_env.definition.game.base import graph_of
@@ -147,6 +148,17 @@ def game_source(name: str) -> GameSource:
     source = find_source(name)
     UNTIL_EXIT.enter_context(importable(source.neighbours))
     return source
+
+
+def method_named(name: str, arguments: dict[str, Any]) -> str | BoundMethod:
+    """A built-in method's name as it is, or else the user's function with these arguments."""
+    if not is_method_file(name):
+        if arguments:
+            raise ValueError(f"--option is for a method of your own. {name} has flags: see --help.")
+        return name
+    source = find_method(name)
+    UNTIL_EXIT.enter_context(importable(source.neighbours))
+    return source.bound(arguments)
 
 
 def is_solution_path(name: str) -> bool:

@@ -60,7 +60,9 @@ def show_solution(
 
 def solve(
     game: o.GameName,
-    method: Annotated[str, Option(help=f"One of {', '.join(METHODS)}.")] = "auto",
+    method: Annotated[
+        str, Option(help=f"One of {', '.join(METHODS)}; or your own, as FILE.py:NAME.")
+    ] = "auto",
     sets: o.Sets = None,
     discount: o.Discount = None,
     average: o.Average = False,
@@ -76,10 +78,15 @@ def solve(
     as_json: o.AsJson = False,
     plot: o.Plot = None,
     out: o.OutSolution = None,
+    option: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="An argument of your own method.")
+    ] = None,
+    seed: Annotated[int | None, Option(help="The seed that your own method gets.")] = None,
 ) -> None:
     """Find an equilibrium, and print it with its errors."""
     o.check_outputs(plot, out)
     built = o.game_source(game).build(o.parameters(sets, discount, average, horizon))
+    chosen = o.method_named(method, o.assignments("--option", option))
     failure = None
     if grid_error and kind_of(built).states == "Discrete":
         raise ValueError(f"{built.name} is solved without a grid. Leave --grid-error out.")
@@ -87,7 +94,8 @@ def solve(
         try:
             solution = agents.solve(
                 built,
-                method=method,
+                method=chosen,
+                seed=seed,
                 tol=tol,
                 max_iter=max_iter,
                 time_limit=time_limit,

@@ -4,12 +4,12 @@ import hashlib
 import sys
 import tokenize
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from experiments.common.neighbours import USER_FILES, Neighbours
 from mfg_env.basics.checks import one_of
@@ -61,11 +61,7 @@ def find_source(spec: str, folder: Path = Path()) -> GameSource:
         attribute = "game"
     elif not colon:
         return GameSource(spec, builder(spec))
-    path = (folder / Path(file).expanduser()).resolve()
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no game file {folder / file}. Write FILE.py:NAME.")
-    neighbours = Neighbours(path.parent)
-    module, digest = _run_file(path, neighbours)
+    path, module, digest, neighbours = run_file(folder, file, "game")
     defined = [
         key
         for key, value in vars(module).items()
@@ -80,8 +76,21 @@ def find_source(spec: str, folder: Path = Path()) -> GameSource:
     return GameSource(f"{path.name}:{attribute}", function, digest, neighbours)
 
 
-def _run_file(path: Path, neighbours: Neighbours) -> tuple[ModuleType, str]:
-    """Run a game file afresh. Return its module, and a hash of it and the neighbours that ran."""
+class UserFile(NamedTuple):
+    """A file that has been run, with a hash of it and of the neighbours that ran with it."""
+
+    path: Path
+    module: ModuleType
+    digest: str
+    neighbours: Neighbours
+
+
+def run_file(folder: Path, file: str, kind: str) -> UserFile:
+    """Run a user's ``file`` afresh. It lies relative to ``folder``, and defines a ``kind``."""
+    path = (folder / Path(file).expanduser()).resolve()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no {kind} file {folder / file}. Write FILE.py:NAME.")
+    neighbours = Neighbours(path.parent)
     module = ModuleType(f"_mfg_game_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
     module.__file__ = str(path)
     code = read_text(path, python=True)
@@ -97,7 +106,8 @@ def _run_file(path: Path, neighbours: Neighbours) -> tuple[ModuleType, str]:
         sys.dont_write_bytecode = caching
         del sys.modules[module.__name__]
     neighbours.read_ahead(code)
-    return module, hashlib.sha256(path.read_bytes() + neighbours.code_that_ran()).hexdigest()
+    digest = hashlib.sha256(path.read_bytes() + neighbours.code_that_ran()).hexdigest()
+    return UserFile(path, module, digest, neighbours)
 
 
 def read_text(path: Path, python: bool = False) -> str:
@@ -124,15 +134,26 @@ def read_text(path: Path, python: bool = False) -> str:
     raise ValueError(f"{path}, line {line}, is not valid text. Save the file as UTF-8.")
 
 
+def place_of(error: BaseException, files: Container[str]) -> str | None:
+    """The file and the line at which an error last passed through one of these files, if it did.
+
+    A function's file is read from its globals, since cloudpickle drops it from the function's code.
+    """
+    place = None
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        file = frame.f_globals.get("__file__")
+        if isinstance(file, str) and file in files:
+            place = f"{file}, line {line}"
+    return place
+
+
 def explain(error: BaseException) -> str | None:
     """One line for an error that a user's input caused; None if it looks like a fault of ours."""
     if isinstance(error, SyntaxError):
         return f"{error.filename}, line {error.lineno}: {error.msg}"
-    frames = [
-        frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in USER_FILES
-    ]
-    if frames:
-        return f"{frames[-1].filename}, line {frames[-1].lineno}: {type(error).__name__}: {error}"
+    place = place_of(error, USER_FILES)
+    if place:
+        return f"{place}: {type(error).__name__}: {error}"
     if isinstance(error, OSError) and error.filename is not None:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError):

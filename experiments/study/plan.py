@@ -16,6 +16,7 @@ import numpy as np
 from agents.learning.learn import LEARNERS
 from agents.results.storage import plain
 from experiments.common.game_sources import importable
+from experiments.common.method_sources import MethodSource
 from experiments.common.neighbours import Neighbours
 from mfg_env import Game
 from mfg_env.catalogue import builder
@@ -124,27 +125,39 @@ class Trial:
     method: str
     options: dict[str, Any]
     seed: int
+    #: Where the method comes from, if it is a user's own.
+    source: MethodSource | None = None
 
     @property
-    def learns(self) -> bool:
-        return self.method in LEARNERS
+    def takes_seed(self) -> bool:
+        """Whether the result may depend on the seed, as that of a learner or a user's method."""
+        return self.method in LEARNERS or self.source is not None
 
     @property
     def identity(self) -> tuple[Any, ...]:
-        """The game's identity, the method, its options and, for a learner, the seed.
+        """The game's identity, the method, its options and, if it takes one, the seed.
 
-        Only the options that the study gives count, so a method may gain new ones. A solver's
-        result does not depend on the seed, so all seeds share one run.
+        Only the options that the study gives count, so a method may gain new ones. A built-in
+        solver's result does not depend on the seed, so all seeds share one run.
         """
-        return self.instance.identity, self.method, self.options, self.seed if self.learns else None
+        return (
+            self.instance.identity,
+            self.method,
+            self.options,
+            self.seed if self.takes_seed else None,
+        )
 
     @cached_property
     def key(self) -> str:
-        return digest(self.instance.key, self.identity)
+        """A hash of the identity, of the game's key, and of the code of a user's own method."""
+        if self.source is None:
+            return digest(self.instance.key, self.identity)
+        code = self.source.digest, self.source.neighbours.hashes()
+        return digest(self.instance.key, self.identity, code)
 
     def __str__(self) -> str:
         name = f"{self.instance.label}, {self.label}"
-        return f"{name}, seed {self.seed}" if self.learns else name
+        return f"{name}, seed {self.seed}" if self.takes_seed else name
 
 
 @dataclass(frozen=True)

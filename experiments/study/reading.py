@@ -18,6 +18,13 @@ from agents.learning.learn import FEWEST_STEPS, LEARNERS, checked_options
 from agents.models import build_model
 from agents.planning.solve import METHODS, checked_settings
 from experiments.common.game_sources import explain, find_source, importable, read_text
+from experiments.common.method_sources import (
+    LIMITS,
+    MethodSource,
+    find_method,
+    is_method_file,
+    split_options,
+)
 from experiments.study.plan import Instance, Plan, Trial
 from mfg_env import Game
 from mfg_env.basics.checks import (
@@ -143,7 +150,7 @@ def _entries(mistakes: _Mistakes, document: _Table, kind: str) -> list[tuple[str
             entry = {kind: entry} if isinstance(entry, str) else entry
             entry = mistakes.table(key, entry, (kind, "label", inner, extra), hint)
             with mistakes.at(f"{key}.{kind}"):
-                _typed(entry.get(kind), str, f"the name of a {kind}")
+                _typed(entry.get(kind), str, f"the name of a {kind}, or FILE.py:NAME")
                 sweep = {}
                 with mistakes.at(f"{key}.{inner}"):
                     for name, value in _typed(entry.get(inner, {}), Mapping, "a table").items():
@@ -193,9 +200,7 @@ def _instances(mistakes: _Mistakes, key: str, entry: _Table, folder: Path) -> li
 def _check_option(method: str, name: str, value: object) -> None:
     """Raise if a solver or learner lacks this option or refuses its value, whatever the game."""
     if method in METHODS:
-        one_of(
-            f"option of {method}", name, ["tol", "max_iter", "time_limit", *METHODS[method].options]
-        )
+        one_of(f"option of {method}", name, [*LIMITS, *METHODS[method].options])
         checked_settings(None, method, {name: value})
     elif name == "steps":
         whole_number(name, value, FEWEST_STEPS)
@@ -235,13 +240,21 @@ def _chosen_games(
 
 
 def _trials(
-    mistakes: _Mistakes, key: str, entry: _Table, games: dict[str, list[Instance]], seeds: list[int]
+    mistakes: _Mistakes,
+    key: str,
+    entry: _Table,
+    games: dict[str, list[Instance]],
+    seeds: list[int],
+    folder: Path,
 ) -> list[Trial]:
     """The trials of one method's entry: every combination of its options, games and seeds."""
     trials = []
     earlier_mistakes = len(mistakes.found)
     chosen = _chosen_games(mistakes, key, entry, games)
     with mistakes.at(f"{key}.method"):
+        if is_method_file(entry["method"]):
+            source = find_method(entry["method"], folder)
+            return _own_trials(mistakes, key, entry, source, chosen, seeds)
         method = one_of("method", entry["method"], [*METHODS, *LEARNERS])
         for name, values in entry["sweep"].items():
             for value in values:
@@ -255,6 +268,39 @@ def _trials(
                     _check_method(instance.game, method, options)
                 trials += [Trial(instance, label, method, options, seed) for seed in seeds]
     return trials
+
+
+def _own_trials(
+    mistakes: _Mistakes,
+    key: str,
+    entry: _Table,
+    source: MethodSource,
+    instances: list[Instance],
+    seeds: list[int],
+) -> list[Trial]:
+    """The trials of a user's own method. Options other than the limits are its arguments."""
+    for instance in instances:
+        with mistakes.at(f"{key} on {instance.game.name}"):
+            _require_distinct_modules(source, instance)
+    trials = []
+    for label, options in _choices(entry):
+        with mistakes.at(f"{key}.options" if options else f"{key}.method"):
+            limits, arguments = split_options(options)
+            checked_settings(None, source.bound(arguments), limits)
+        for instance, seed in product(instances, seeds):
+            trials.append(Trial(instance, label, source.name, options, seed, source))
+    return trials
+
+
+def _require_distinct_modules(source: MethodSource, instance: Instance) -> None:
+    """Refuse a method and a game that import different modules under one name."""
+    of_game = instance.neighbours.hashes() if instance.neighbours else {}
+    for name, code in source.neighbours.hashes().items():
+        if of_game.get(name, code) != code:
+            raise ValueError(
+                f"The method and the game each import a module {name} from their own folder, and "
+                "one process runs both. Rename one of them."
+            )
 
 
 def _gaps(mistakes: _Mistakes, document: _Table) -> list[_Table]:
@@ -315,7 +361,7 @@ def read_study(study: Study) -> Plan:
         games.setdefault(str(entry["label"]), []).extend(_instances(mistakes, key, entry, folder))
     trials: list[Trial] = []
     for key, entry in method_entries:
-        trials += _trials(mistakes, key, entry, games, seeds)
+        trials += _trials(mistakes, key, entry, games, seeds, folder)
     row_names: set[tuple[str, str, int]] = set()
     for trial in trials:
         row_name = (trial.instance.label, trial.label, trial.seed)

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from experiments.common.game_sources import importable
-from experiments.common.neighbours import Parcel
+from experiments.common.method_sources import split_options
+from experiments.common.neighbours import USER_FILES
 from experiments.study.cluster import DaskWorkers
-from experiments.study.plan import Instance, Plan, seed_from
+from experiments.study.plan import Instance, Plan, Trial, seed_from
 from experiments.study.reading import Study, read_study
 from experiments.study.results import (
     curve_rows,
@@ -23,7 +24,7 @@ from experiments.study.results import (
     write_csv,
 )
 from experiments.study.store import Store, free_folder, opened, write_json
-from experiments.study.tasks import Outcome, Task, failed, versions
+from experiments.study.tasks import Outcome, Packed, Task, failed, versions
 from experiments.study.workers import LocalWorkers, Workers
 from mfg_env.basics.checks import Progress, whole_number
 
@@ -60,6 +61,8 @@ class _Job(NamedTuple):
     instance: Instance
     arguments: dict[str, Any]
     needs: str | None = None
+    #: The trial whose method is a user's own, which has to be sent along.
+    own: Trial | None = None
 
 
 def _jobs(plan: Plan) -> dict[str, _Job]:
@@ -71,10 +74,12 @@ def _jobs(plan: Plan) -> dict[str, _Job]:
             f"{instance.label}, equilibria", "equilibria", instance, search
         )
     for trial in plan.trials:
-        arguments = {"method": trial.method, "grid": trial.instance.grid} | trial.options
-        if trial.learns:
+        options = split_options(trial.options)[0] if trial.source else trial.options
+        arguments = {"method": trial.method, "grid": trial.instance.grid} | options
+        if trial.takes_seed:
             arguments["seed"] = seed_from(trial.identity)
-        jobs[trial.key] = _Job(str(trial), "solution", trial.instance, arguments)
+        own = trial if trial.source else None
+        jobs[trial.key] = _Job(str(trial), "solution", trial.instance, arguments, own=own)
         for gap in plan.gaps_of(trial):
             title = f"{trial}, {gap['deviator']} gap at N = {gap['n_players']}"
             arguments = gap | {"seed": gap_seed(trial, gap)}
@@ -98,7 +103,7 @@ def _record(key: str, job: _Job, outcome: Outcome, store: Store) -> None:
     store.record(key, outcome._replace(facts=facts))
 
 
-def _pack(instance: Instance) -> tuple[bytes, Parcel | None] | Outcome:
+def _pack(instance: Instance) -> Packed | Outcome:
     """Pickle a game and the modules beside its file for a worker.
 
     If that fails, return the failed outcome that each of the game's tasks gets.
@@ -111,12 +116,23 @@ def _pack(instance: Instance) -> tuple[bytes, Parcel | None] | Outcome:
         return failed("The game holds something that cannot be pickled for a worker", error)
 
 
+def _pack_method(trial: Trial) -> Packed | Outcome:
+    """Pickle a user's method with its arguments, as ``_pack`` does a game."""
+    source = trial.source
+    assert source is not None
+    try:
+        return source.neighbours.pack(source.bound(split_options(trial.options)[1]))
+    except Exception as error:
+        return failed("The method holds something that cannot be pickled for a worker", error)
+
+
 def _work(jobs: dict[str, _Job], store: Store, workers: Workers, progress: Progress | None) -> int:
     """Run the jobs and record their outcomes; return how many were recorded.
 
     The gaps run after all other jobs, and only for the solutions that succeeded.
     """
     pack = lru_cache(4)(_pack)
+    files = frozenset(USER_FILES)
     done = 0
 
     def finish(key: str, outcome: Outcome) -> None:
@@ -139,11 +155,14 @@ def _work(jobs: dict[str, _Job], store: Store, workers: Workers, progress: Progr
                     continue
                 saved = (store.folder / names[0]).read_bytes()
             packed = pack(job.instance)
+            method = None if job.own is None else _pack_method(job.own)
             if isinstance(packed, Outcome):
                 finish(key, packed)
+            elif isinstance(method, Outcome):
+                finish(key, method)
             else:
                 game, neighbours = packed
-                yield Task(key, job.kind, game, job.arguments, saved, neighbours)
+                yield Task(key, job.kind, game, job.arguments, saved, neighbours, method, files)
 
     for gaps in (False, True):
         if progress:

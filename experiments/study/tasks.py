@@ -19,6 +19,7 @@ from agents.learning.deep import Deep
 from agents.learning.learn import LEARNERS
 from agents.planning.solve import reraise_interrupt
 from agents.results.record import INTERRUPTED
+from experiments.common.game_sources import place_of
 from experiments.common.gap_rows import gap_row
 from experiments.common.neighbours import Parcel, unpacked
 from mfg_env import Game
@@ -27,6 +28,9 @@ from mfg_env import Game
 _GLOBAL_GENERATORS = threading.Lock()
 #: The most iterations that ``solve`` gets to reach an equilibrium from the result of a run.
 _POLISHING_STEPS = 30
+
+#: A pickled game or method, and the modules beside its file if a worker may need them.
+Packed = tuple[bytes, Parcel | None]
 
 
 class Task(NamedTuple):
@@ -44,6 +48,10 @@ class Task(NamedTuple):
     arguments: dict[str, Any]
     solution: bytes = b""
     neighbours: Parcel | None = None
+    #: A user's own method, which takes the place of the name among the ``arguments``.
+    method: Packed | None = None
+    #: The user's files. An error that passes through one is reported with its line there.
+    files: frozenset[str] = frozenset()
 
 
 class Outcome(NamedTuple):
@@ -109,12 +117,14 @@ def perform(task: Task) -> Outcome:
         with (
             tempfile.TemporaryDirectory() as folder,
             unpacked(task.neighbours),
+            unpacked(task.method[1] if task.method else None),
             warnings.catch_warnings(),
         ):
             warnings.simplefilter("ignore")  # Warnings reach the results as notes.
             facts, solutions = _work(task, pickle.loads(task.game), Path(folder) / "solution")
     except BaseException as error:  # Even a KeyboardInterrupt is the game's, not a Ctrl-C.
-        facts = {"error": _error_text(error)}
+        place = place_of(error, task.files)
+        facts = {"error": f"{_error_text(error)} (at {place})" if place else _error_text(error)}
         solutions = ()
     return Outcome(
         facts | {"seconds": time.perf_counter() - began, "versions": versions()}, solutions
@@ -124,6 +134,8 @@ def perform(task: Task) -> Outcome:
 def _work(task: Task, game: Game, file: Path) -> Outcome:
     """Do the computation of a task. ``file`` is a scratch path for saving and loading solutions."""
     arguments = task.arguments
+    if task.method is not None:
+        arguments = arguments | {"method": pickle.loads(task.method[0])}
     if task.kind == "gap":
         file.write_bytes(task.solution)
         return Outcome(gap_row(agents.nash_gap(game, agents.load(file).policy, **arguments)))

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import agents
-from mfg_env import list_games
+from mfg_env import list_games, make_game
 
 
 def data(ran):
@@ -343,3 +343,16 @@ def test_the_module_runs_as_the_command(monkeypatch, capsys):
     with pytest.raises(SystemExit, match="0"):
         runpy.run_path(find_spec("experiments.cli").origin, run_name="__main__")
     assert "solve" in capsys.readouterr().out
+
+
+def test_optimum_prints_the_costs_and_tolls_and_saves_and_draws(mfg, tmp_path):
+    agents.solve(make_game("braess")).save(tmp_path / "selfish.mfg")
+    ran = mfg("optimum braess --solution selfish.mfg --out best.mfg --plot both.png")
+    lines = [" ".join(line.split()) for line in ran.out.splitlines()]
+    assert {"price of anarchy 1.3333333", "home 0.333333 0.5 0", "south 0.166667 0 -"} <= set(lines)
+    assert agents.load(tmp_path / "best.mfg").tolls[0] == pytest.approx([0.5, 0])
+    assert (tmp_path / "both.png").stat().st_size > 0
+    found = json.loads(mfg("optimum closing_bar --set places=3 --horizon 1 --json").out)
+    assert found["ratio"] is None
+    assert found["optimal_cost"] == pytest.approx(found["equilibrium_cost"])
+    assert "a planner has no market" in mfg("optimum huggett").err

@@ -15,6 +15,7 @@ from agents.linearise.externalities import marginal_rates
 from agents.linearise.population_outputs import seen_range
 from agents.models.base import Model
 from agents.models.tolls import Tolls
+from agents.numerics.chains import Chain
 from agents.numerics.deadline import OutOfTime
 from agents.numerics.mdp import policy_mean
 from agents.numerics.one_sided import slope_rounding
@@ -104,7 +105,8 @@ class Planner:
         seen = self.seen(scored.field)
         rates = self.rates_at(scored.choice, scored.field)
         residual = rates - base - stiffness * seen
-        return Round(scored, tol, is_solved, self._cost(scored), seen, rates, residual)
+        cost = self.cost_of(scored.choice, scored.field, scored.chain)
+        return Round(scored, tol, is_solved, cost, seen, rates, residual)
 
     def checked(self, found: Round) -> BestPair:
         """Test the planner's first-order conditions.
@@ -132,13 +134,12 @@ class Planner:
         record.settings |= {"max_iter": max_iter, "tol": tol}
         return replace(start, model=model, record=record, tol=tol, best=BestPair())
 
-    def _cost(self, scored: Score) -> float:
-        """The population's cost, without tolls, under a pair from any tolled game."""
+    def cost_of(self, choice: ActionDistribution, field: Array, chain: Chain) -> float:
+        """The cost, without tolls, of players at ``field`` whose policy has this ``chain``."""
         model = self.model
-        choice = scored.choice
-        costs = policy_mean(choice.weights, model.mdp(scored.field, choice.action_set).cost)
-        totals = scored.chain.total(costs, model.discount)
-        return float(model.criterion.starting_law(scored.mu) @ totals)
+        costs = policy_mean(choice.weights, model.mdp(field, choice.action_set).cost)
+        totals = chain.total(costs, model.discount)
+        return float(model.criterion.starting_law(model.law(field)) @ totals)
 
 
 def _best_of(problem: Problem, iterates: Iterator[Iterate]) -> Score:

@@ -14,8 +14,9 @@ from mfg_env.definition.spaces.states import States
 class Flow(Measure):
     """The laws μ_0, …, μ_T of the state, all on the same n points.
 
-    ``weights`` is (T + 1, n). The mean, the variance and the density have one row for each step.
-    Under common noise there is a row for each history of shocks, in the order of ``tree``.
+    ``weights`` is (T + 1, n). The mean, the variance, quantiles and the density have one row for
+    each step. Under common noise there is a row for each history of shocks, in the order of
+    ``tree``.
     """
 
     #: The aggregate, such as averages or prices, that the game's callbacks get at each step before
@@ -69,6 +70,9 @@ class Flow(Measure):
 
     def var(self) -> Array:
         return np.array([law.var() for law in self._laws()])
+
+    def quantile(self, q: Any) -> Array:
+        return np.array([law.quantile(q) for law in self._laws()])
 
     def density(self, x: Any, *, bandwidth: Any = None) -> Array:
         return np.array([law.density(x, bandwidth=bandwidth) for law in self._laws()])

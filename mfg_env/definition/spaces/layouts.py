@@ -164,7 +164,8 @@ class StateLayout:
     def rows(self, name: str, parts: Mapping[str, object]) -> Array:
         """Join a user's dict of parts into states (n, d), as the inverse of ``by_name``.
 
-        The keys and the shapes are checked, but not the bounds. ``name`` is for error messages.
+        One number holds for all n. The keys and the shapes are checked, but not the bounds.
+        ``name`` is for error messages.
         """
         if set(parts) != set(self.parts):
             raise ValueError(f"{name} has the parts {list(parts)}; expected {list(self.parts)}.")
@@ -172,7 +173,9 @@ class StateLayout:
         n = max(len(array) if array.ndim else 1 for array in arrays.values())
         for key, array in arrays.items():
             size = self.names.count(key)
-            if array.shape != (n, size) and not (size == 1 and array.shape == (n,)):
+            if array.shape == () and size == 1:
+                arrays[key] = np.full(n, array)
+            elif array.shape != (n, size) and not (size == 1 and array.shape == (n,)):
                 raise ValueError(
                     f"{name}[{key!r}] has shape {array.shape}; expected {size} number(s) for each "
                     f"of {n} player(s), one row a player."

@@ -6,13 +6,14 @@
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from mfg_env.basics.checks import Array, probabilities, real_array
+from mfg_env.basics.checks import DOUBLE, Array, probabilities, real_array
 from mfg_env.basics.memory import require_memory
 from mfg_env.definition.spaces.densities import Density, density_of
 from mfg_env.definition.spaces.labelled import axis_labels
@@ -31,7 +32,8 @@ class Measure:
     and ``measure["name"]`` is the law of one part.
 
     Args:
-        points: Where the mass lies, (n, d), or (n,) on a line.
+        points: Where the mass lies, (n, d), or (n,) on a line. Or a dict of named parts in any
+            order, each (n,) or (n, size), or one number for all points.
         weights: The probability of each point, (n,); equal by default.
 
     >>> mu = Measure([0.0, 2.0], weights=[0.25, 0.75])
@@ -44,9 +46,18 @@ class Measure:
     _layout: StateLayout | None = None
     #: Whether the points are the nodes of a grid, and so stand for the states around them.
     _on_grid = False
+    #: The part of each coordinate, if the points were given as a dict and have no layout yet.
+    _names: tuple[str, ...] = ()
 
-    def __init__(self, points: ArrayLike, weights: ArrayLike | None = None) -> None:
-        positions = real_array("points", points)
+    def __init__(
+        self, points: ArrayLike | Mapping[str, ArrayLike], weights: ArrayLike | None = None
+    ) -> None:
+        if isinstance(points, Mapping):
+            labelled = [part for part in points.values() if axis_labels(part)]
+            self._names, positions = _joined_parts(points)
+            points = labelled[0] if labelled else positions
+        else:
+            positions = real_array("points", points)
         if positions.ndim == 1:
             positions = positions[:, None]
         if positions.ndim != 2 or not positions.size or not np.isfinite(positions).all():
@@ -82,6 +93,29 @@ class Measure:
         variance: Array = self.weights @ (self.points - self._mean) ** 2
         return variance
 
+    def quantile(self, q: ArrayLike) -> Array:
+        """For each coordinate, the least point at or below which the share ``q`` of the mass lies.
+
+        The result is (d,) for one share, and (k, d) for k. It is always a point of the law, so on a
+        grid it is right to within a cell.
+
+        Args:
+            q: A share from 0 to 1, or k of them.
+
+        >>> Measure([1.0, 2.0, 7.0], weights=[0.5, 0.3, 0.2]).quantile([0.5, 0.9])
+        array([[1.],
+               [7.]])
+        """
+        shares = real_array("q", q)
+        if shares.ndim > 1 or not ((shares >= 0) & (shares <= 1)).all():
+            raise ValueError(f"q must be a share from 0 to 1, or a list of them; got {q!r}.")
+        has_mass = self.weights > 0
+        points = self.points[has_mass]
+        # A share that the masses add up to exactly must not be missed through their rounding.
+        shares = (shares - len(points) * DOUBLE).clip(0)
+        weights = self.weights[has_mass]
+        return np.asarray(np.quantile(points, shares, 0, weights=weights, method="inverted_cdf"))
+
     def at(self, step: int) -> "Measure":
         """The law at one step of a flow. A stationary law is the same at every step.
 
@@ -114,7 +148,8 @@ class Measure:
                 self.points, self.weights, self._layout, self._on_grid, bandwidth
             )
         density = self._densities[key]
-        rows = density.layout.rows("x", x) if isinstance(x, Mapping) else real_array("x", x)
+        layout = _named_layout(self) or density.layout
+        rows = layout.rows("x", x) if isinstance(x, Mapping) else real_array("x", x)
         dimension = self.points.shape[1]
         rows = rows.reshape(-1, 1) if dimension == 1 and rows.ndim < 2 else rows
         if rows.ndim != 2 or rows.shape[1] != dimension or not np.isfinite(rows).all():
@@ -135,12 +170,14 @@ class Measure:
     def __getitem__(self, index: Any) -> Any:
         if not isinstance(index, str):
             return self.weights[index]
-        if self._layout is None or not self._layout.names:
+        named = _named_layout(self)
+        if named is None:
             raise TypeError(f"This law has no named parts, and so none called {index!r}.")
-        columns = self._layout.columns(index)
+        columns = named.columns(index)
         points, inverse = np.unique(self.points[:, columns], axis=0, return_inverse=True)
         weights = np.bincount(inverse.ravel(), self.weights)
-        return trusted_measure(points, weights, self._layout.only(columns), self._on_grid)
+        layout = None if self._layout is None else self._layout.only(columns)
+        return trusted_measure(points, weights, layout, self._on_grid)
 
     def __repr__(self) -> str:
         if len(self) <= _PRINTED_POINTS:
@@ -201,6 +238,32 @@ def vector_of(law: Measure, weights: Array | None = None) -> Array:
     return weights if aggregate is None else np.append(weights, aggregate)
 
 
+def _joined_parts(parts: Mapping[str, ArrayLike]) -> tuple[tuple[str, ...], Array]:
+    """The name of each coordinate and the points (n, d), from a user's dict of parts."""
+    arrays = {name: real_array(f"points[{name!r}]", part) for name, part in parts.items()}
+    lengths = {len(array) for array in arrays.values() if array.ndim}
+    if len(lengths) > 1 or not arrays or any(array.ndim > 2 for array in arrays.values()):
+        shapes = {name: array.shape for name, array in arrays.items()}
+        raise ValueError(f"Each part of points needs one row a point, or one number; got {shapes}.")
+    indices = [axis_labels(part)[0] for part in parts.values() if axis_labels(part)]
+    if any(index != indices[0] for index in indices):
+        raise ValueError("The parts of points have different indices. Pass each .to_numpy().")
+    n = max(lengths, default=1)
+    blocks = [
+        np.column_stack([array if array.ndim else np.full(n, array)]) for array in arrays.values()
+    ]
+    names = [name for name, block in zip(arrays, blocks, strict=True) for _ in block.T]
+    return tuple(names), np.hstack(blocks)
+
+
+def _named_layout(law: Measure) -> StateLayout | None:
+    """A layout with the names of the law's parts, or None if it has none."""
+    if law._names:
+        plain = StateLayout.plain(law.points.min(axis=0), law.points.max(axis=0))
+        return replace(plain, names=law._names)
+    return law._layout if law._layout is not None and law._layout.names else None
+
+
 def _require_same_order(points: object, weights: object, positions: Array) -> None:
     """Refuse labelled weights, such as a pandas Series, that may be out of the points' order.
 
@@ -240,6 +303,10 @@ def recast(law: Measure, kind: type[MeasureT], layout: StateLayout | None = None
 
 def with_parts_of(law: Measure, layout: StateLayout, name: str) -> Measure:
     """The law with its named parts in the order of ``layout``. It keeps any aggregate."""
+    named = _named_layout(law)
+    if law._names and named is not None and layout.names:
+        columns = named.order_for(layout, name) or slice(None)
+        return trusted_measure(law.points[:, columns], law.weights, layout)
     order = None if law._layout is None else law._layout.order_for(layout, name)
     if law._layout is None or order is None:
         return law
