@@ -62,3 +62,16 @@ def aiyagari(steps: int) -> list[Row]:
     result = f"{duration(seconds)}, cost {solution.cost:.7g}"
     work = f"aiyagari, {steps} steps"
     return [Row(work, result, "exploitability 0", solution.exploitability, " off", peak_mb())]
+
+
+def tree(steps: int) -> list[Row]:
+    """Time a monotone game of 20 states on a binary tree of shocks, to ``tol=1e-8``."""
+    seconds, solution = cpu_timed(partial(agents.solve, standard_games.weather(steps), tol=1e-8))
+    work = f"weather, {len(solution.mean_field):,} histories"
+    result = f"{duration(seconds)}, cost {solution.cost:.7g}"
+    return [Row(work, result, "exploitability 0", solution.exploitability, " off", peak_mb())]
+
+
+def flock() -> list[Row]:
+    """Time mfax's linear-quadratic game with common noise."""
+    return _against("drifting_flock", make_game("drifting_flock"), "cost", 1149.731599)

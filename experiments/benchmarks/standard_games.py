@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete
 from scipy import sparse, stats
 
-from mfg_env import Averages, ContinuousGame, FiniteGame, Measure
+from mfg_env import Averages, CommonNoise, ContinuousGame, FiniteGame, Measure
 from mfg_env.basics.checks import Array
 
 
@@ -144,3 +144,21 @@ def room() -> FiniteGame:
         initial=in_corner / in_corner.sum(),
         coordinates=cells,
     )
+
+
+def weather(steps: int) -> FiniteGame:
+    """Walkers on a ring of 20 places avoid crowds, and a fair coin picks the best place each step.
+
+    The tree has 2^(steps + 1) − 1 histories. A move fails with probability 0.2.
+    """
+    places = np.arange(20)
+    moves = np.array([-1, 0, 1])
+    landings = np.eye(20)[(places[:, None] + moves) % 20]
+    kernel = 0.8 * landings + 0.2 * np.eye(20)[:, None]
+
+    def cost(mu: Array, t: int, z: int) -> Array:
+        distance = 1 - np.cos(2 * np.pi * (places - 5 - 10 * z) / 20)
+        return np.asarray((10 * mu + distance)[:, None] + 0.1 * np.abs(moves))
+
+    coin = CommonNoise(np.full((2, 2), 0.5), initial=[1, 0])
+    return FiniteGame(20, 3, cost, kernel, 1.0, horizon=steps, common_noise=coin)

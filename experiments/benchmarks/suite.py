@@ -14,6 +14,7 @@ from experiments.benchmarks import (
     horizons,
     krusell_smith,
     learners,
+    optima,
     sampling,
     solvers,
     standard,
@@ -100,6 +101,8 @@ def _full() -> dict[str, list[Case]]:
             *(partial(standard.room, exploitability) for exploitability in (1e-4, 1e-5)),
             partial(standard.aiyagari, 5),
         ],
+        "common_noise": [*(partial(standard.tree, steps) for steps in (6, 9)), standard.flock],
+        "optima": [partial(optima.compare, name) for name in optima.games()],
         "mfglib": [partial(horizons.mfglib, name) for name in horizons.MFGLIB_GAMES],
         "openspiel": [
             partial(horizons.openspiel, f"mfg_crowd_modelling{end}") for end in ("", "_2d")
@@ -174,6 +177,8 @@ def _quick() -> dict[str, list[Case]]:
         ],
         "paths": [partial(krusell_smith.growth, 20, 2, factor=2)],
         "standard": [partial(standard.aiyagari, 1)],
+        "common_noise": [partial(standard.tree, 1)],
+        "optima": [partial(optima.compare, "braess")],
         "mfglib": [partial(horizons.mfglib, "left_right", 5)],
         "openspiel": [partial(horizons.openspiel, "mfg_crowd_modelling")],
         "horizons": [partial(horizons.longer, 0, 2)],

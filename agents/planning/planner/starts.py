@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 
@@ -18,8 +19,9 @@ _START_TOL = 1e-5
 _CROWDED_STATES = 2
 #: The share of a start's law that is spread evenly.
 _EVEN_SHARE = 1e-3
-#: With Discrete actions, each start takes the best of this many random policies.
-_POLICIES_A_START = 24
+#: With Discrete actions, the starts take the best of so many random policies, in turn. Large
+#: samples find a promising start, and small ones a different one.
+_POLICIES_A_START = (24, 1, 4)
 #: With more states than this over all stages, random policies are all alike, and one is drawn.
 _FEW_STATES = 200
 #: With Box actions, a random start has up to this many times the tolls of the first result.
@@ -53,9 +55,11 @@ def random_starts(planner: Planner, first_result: Round) -> Iterator[Round]:
     model = planner.model
     rng = np.random.default_rng(0)
     cold = replace(planner.problem, warm=False, choice=None)
-    while True:
+    for n_policies in cycle(_POLICIES_A_START):
         if model.has_finite_actions:
-            field = _promising_field(planner, rng)
+            field = _promising_field(
+                planner, n_policies if model.n_states <= _FEW_STATES else 1, rng
+            )
             stiffness = _PULL * model.criterion.total_weight
             yield planner.round(cold, -stiffness * planner.seen(field), stiffness, _START_TOL)
         else:
@@ -64,7 +68,7 @@ def random_starts(planner: Planner, first_result: Round) -> Iterator[Round]:
             yield planner.round(replace(cold, mu=mu), base, 0.0, _START_TOL)
 
 
-def _promising_field(planner: Planner, rng: np.random.Generator) -> Array:
+def _promising_field(planner: Planner, n_policies: int, rng: np.random.Generator) -> Array:
     """The field of the cheapest among some random pure policies.
 
     Where the cost is concave, the optimum is such a policy. In a stationary game its law is the
@@ -73,7 +77,7 @@ def _promising_field(planner: Planner, rng: np.random.Generator) -> Array:
     model = planner.model
     actions = model.rules.actions
     costs_and_fields = []
-    for _ in range(_POLICIES_A_START if model.n_states <= _FEW_STATES else 1):
+    for _ in range(n_policies):
         choice = actions.pure(actions.uniform(model.n_states, rng))
         choice, mu = model.scored_pair(choice, _random_law(model, rng))
         chain = model.mdp(model.field(mu, choice)).chain(choice.weights)
