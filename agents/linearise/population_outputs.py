@@ -173,7 +173,7 @@ class PopulationOutputs:
             return self._own_mass_slopes(coordinates)
         reaches = self._reaches(coordinates)
         slopes = Slope(*np.zeros((2, len(reaches), len(self._sizes))))
-        for index in np.flatnonzero(reaches):
+        for index in np.flatnonzero(reaches).tolist():
             direction = reaches[index] * np.eye(1, len(reaches), index)[0]
             value, error = self._slope(coordinates, direction)
             slopes.value[index] = value / reaches[index]

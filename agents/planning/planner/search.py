@@ -82,7 +82,7 @@ class OptimumSearch:
         for done, (found, test) in enumerate(rounds, 1):
             self.candidates[-1] = Candidate(found, test)
             iterate = Iterate(found.score.choice, found.score.mu)
-            self._record.add(next(self._iterations), iterate, test and test.score)
+            self._record.add(next(self._iterations), iterate, None if test is None else test.score)
             if found.is_solved and (self._cheapest is None or found.cost < self._cheapest.cost):
                 self._cheapest = found
             if self._progress:

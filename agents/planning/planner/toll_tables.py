@@ -59,7 +59,7 @@ def _with_terminal_tolls_prepaid(
     action_set = None if choice.action_set is None else _shown(choice)
     layers = model.mdp(field, action_set).layers
     terminal = tables[:, :, 0] * (model.tree.times == model.tree.depth)[:, None]
-    for stage in np.flatnonzero(model.tree.times == model.tree.depth - 1):
+    for stage in np.flatnonzero(model.tree.times == model.tree.depth - 1).tolist():
         expected = layers[stage].kernel.expect(of_successors(model.tree[stage], terminal))
         tables[stage] += model.discount * expected.reshape(tables[stage].shape)
     return tables[: model.n_inner]
