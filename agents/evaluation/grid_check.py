@@ -32,7 +32,7 @@ from agents.numerics.deadline import check_time
 from mfg_env.basics.checks import Array
 from mfg_env.definition.game.base import graph_of, starts_uniform, with_graph
 from mfg_env.definition.spaces.interpolation import PolicyInterpolant
-from mfg_env.definition.spaces.measures import total_variation
+from mfg_env.definition.spaces.transport import total_variation
 
 #: A relative error above this gives a warning.
 WARNED = 0.01

@@ -19,7 +19,7 @@ from agents.numerics.chains import Chain
 from agents.numerics.mdp import GAIN_ROUNDING, MDP, ROUNDING, Optimum, excess_cost, policy_mean
 from mfg_env.basics.checks import Array
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
-from mfg_env.definition.spaces.measures import total_variation
+from mfg_env.definition.spaces.transport import total_variation
 
 #: How many rounding units of the game's own tables an error may come to.
 ROUNDING_UNITS = 8

@@ -76,8 +76,8 @@ class PopulationOutputs:
 
     def _length_if_outflow_varies(self) -> int:
         """The length of the outflow, or 0 if a random change of the field does not move it."""
-        reaches = self._reaches(self._complete)
-        direction = reaches * np.random.default_rng(0).random(len(reaches)) / len(reaches)
+        scales = self._step_scales(self._complete)
+        direction = scales * np.random.default_rng(0).random(len(scales)) / len(scales)
         outflow = self._base.pushed(self._masses)
         try:
             mdp = self._stage.mdp(
@@ -171,16 +171,16 @@ class PopulationOutputs:
         """The derivatives (k, n) of the outputs in each coordinate, with their errors."""
         if coordinates.is_local:
             return self._own_mass_slopes(coordinates)
-        reaches = self._reaches(coordinates)
-        slopes = Slope(*np.zeros((2, len(reaches), len(self._sizes))))
-        for index in np.flatnonzero(reaches).tolist():
-            direction = reaches[index] * np.eye(1, len(reaches), index)[0]
+        scales = self._step_scales(coordinates)
+        slopes = Slope(*np.zeros((2, len(scales), len(self._sizes))))
+        for index in np.flatnonzero(scales).tolist():
+            direction = scales[index] * np.eye(1, len(scales), index)[0]
             value, error = self._slope(coordinates, direction)
-            slopes.value[index] = value / reaches[index]
-            slopes.error[index] = error / abs(reaches[index])
+            slopes.value[index] = value / scales[index]
+            slopes.error[index] = error / abs(scales[index])
         return slopes
 
-    def _reaches(self, coordinates: Coordinates) -> Array:
+    def _step_scales(self, coordinates: Coordinates) -> Array:
         """A large change (k,) of each coordinate that leads into its range; 0 to leave one out."""
         if isinstance(coordinates, DeclaredAverages):
             middle, sizes = seen_range(self._stage)

@@ -136,6 +136,10 @@ class Model(ABC):
         """Split the whole field into those of the stages, each with a law of mass 1."""
         return [field]
 
+    def evaluated_fields(self, choice: ActionDistribution, field: Array) -> list[Array]:
+        """The ``fields`` of players who play ``choice``, with any mass that the callbacks need."""
+        return [field]
+
     def joined(self, fields: Sequence[Array]) -> Array:
         """The inverse of ``fields``."""
         return fields[0]

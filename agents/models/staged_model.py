@@ -337,6 +337,9 @@ class StagedModel(Model):
         self._last_pass = result if start is None and self.has_finite_actions else None
         return result
 
+    def evaluated_fields(self, choice: ActionDistribution, field: Array) -> list[Array]:
+        return self.forward_pass(self.following(choice), field).fields
+
     def following(self, choice: ActionDistribution) -> Chooser:
         """The ``Chooser`` that plays ``choice``, but replaces what a step's law forbids."""
         choices = self.choices(choice)

@@ -46,6 +46,15 @@ def seconds_left() -> float:
     return _DEADLINE.get() - time.perf_counter()
 
 
+def as_time_limit(share: float = 1.0) -> float | None:
+    """A share of the time that is left, as the ``time_limit`` of a solve; None without a deadline.
+
+    After the deadline it is the least positive number, which ends that solve at once.
+    """
+    left = share * seconds_left()
+    return None if left == math.inf else max(left, math.ulp(0))
+
+
 def until(deadline: float) -> AbstractContextManager[None]:
     """Replace the deadline for the length of a ``with`` block."""
     return _setting(_DEADLINE, deadline)

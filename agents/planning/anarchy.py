@@ -3,19 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from agents.evaluation.errors import pair_score
 from agents.evaluation.tolerance import LOOSE_TOL
 from agents.models import build_model
-from agents.numerics.deadline import deadline_after, seconds_left, until
+from agents.numerics.deadline import as_time_limit, deadline_after, until
 from agents.planning.equilibria import find_equilibria
-from agents.planning.optimum import GLOBAL, require_planner, social_optimum
+from agents.planning.optimum import FROM_INITIAL_LAW, GLOBAL, require_planner, social_optimum
 from agents.planning.solve import solve
 from agents.results.solution import Solution, table_strategy_of
 from mfg_env.definition.game.base import Game, field_of, rules_of
 from mfg_env.definition.spaces.grids import GridSize
-from mfg_env.definition.spaces.measures import total_variation
+from mfg_env.definition.spaces.transport import total_variation
 from mfg_env.policies.reading import strategy_of
 
 #: The share of a time limit that the search for equilibria may take.
@@ -30,9 +28,9 @@ _PATH_ERROR = 1e-8
 _LOCAL_PATH_ERROR = 1e-3
 #: The number of steps at its end in which a path must be near the steady state.
 _LAST_STEPS = 8
-#: A converged solution is of another game if its exploitability here exceeds this share of the
-#: cost.
-_FOREIGN = 100 * LOOSE_TOL
+#: A solution is of another game if its cost or exploitability in this one differs by more than this
+#: share of a usual cost.
+_OTHER_GAME_TOL = 1e-4
 
 _WORST_FOUND = (
     "The equilibrium is the costliest of {} that find_equilibria found, which may miss some."
@@ -47,7 +45,10 @@ _NO_RATIO = (
 _STAYS = (
     "The planner found nothing cheaper than the equilibrium, so that one's cost stands for both."
 )
-_NO_EQUILIBRIUM = "The given solution has not converged, so it is only near an equilibrium at best."
+_NO_EQUILIBRIUM = (
+    "The given solution is no equilibrium: its exploitability is {:.2g}, and its stationarity "
+    "error {:.2g}."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,17 +114,19 @@ def price_of_anarchy(
             equilibrium, notes = _worst_equilibrium(game, grid)
         else:
             equilibrium, notes = _given_equilibrium(game, equilibrium)
-        optimum = social_optimum(game, grid=grid, time_limit=_seconds())
-        negligible = _negligible_cost(game, optimum)
+        optimum = social_optimum(game, grid=grid, time_limit=as_time_limit())
+        negligible = optimum.settings["tol"] * _usual_cost(game, optimum)
         path = None
         if game.horizon is None and game.discount < 1:
             path, error = _planners_path(game, equilibrium, optimum, grid)
             notes.append(_SAME_START.format(path.horizon, error))
         elif optimum.cost > equilibrium.cost + negligible:
             # The optimum is a poor local one, or lies on another grid.
-            optimum = social_optimum(game, initial=equilibrium, starts=1, time_limit=_seconds())
+            optimum = social_optimum(
+                game, initial=equilibrium, starts=1, time_limit=as_time_limit()
+            )
     planned = path or optimum
-    notes += planned.notes[1:] if path else planned.notes
+    notes += [note for note in planned.notes if not (path and note == FROM_INITIAL_LAW)]
     if planned.cost > equilibrium.cost + negligible:
         notes.append(_STAYS)
     cost = min(planned.cost, equilibrium.cost)
@@ -133,22 +136,16 @@ def price_of_anarchy(
     return PriceOfAnarchy(equilibrium.cost, cost, ratio, equilibrium, optimum, path, tuple(notes))
 
 
-def _negligible_cost(game: Game, optimum: Solution) -> float:
-    """A cost that cannot be told from 0 at the tolerance of a solve."""
-    model = build_model(game, table_strategy_of(optimum).stage_nodes if optimum.grid else None)
-    return float(optimum.settings["tol"] * model.scale * model.criterion.total_weight)
-
-
-def _seconds(share: float = 1.0) -> float | None:
-    """A share of the time that is left, as a ``time_limit``."""
-    left = share * seconds_left()
-    return None if left == math.inf else max(left, np.finfo(float).tiny)
+def _usual_cost(game: Game, solution: Solution) -> float:
+    """A typical difference of two policies' costs, which tolerances are relative to."""
+    model = build_model(game, table_strategy_of(solution).stage_nodes if solution.grid else None)
+    return float(model.scale * model.criterion.total_weight)
 
 
 def _worst_equilibrium(game: Game, grid: GridSize) -> tuple[Solution, list[str]]:
     """The costliest equilibrium that is found, and a note on that."""
-    found = find_equilibria(game, grid=grid, time_limit=_seconds(_SEARCH_SHARE))
-    found = found or [solve(game, grid=grid, time_limit=_seconds())]
+    found = find_equilibria(game, grid=grid, time_limit=as_time_limit(_SEARCH_SHARE))
+    found = found or [solve(game, grid=grid, time_limit=as_time_limit())]
     return max(found, key=lambda solution: solution.cost), [_WORST_FOUND.format(len(found))]
 
 
@@ -161,15 +158,20 @@ def _given_equilibrium(game: Game, given: Solution) -> tuple[Solution, list[str]
     scored = pair_score(
         game, strategy_of(game, given.policy), field_of(game, given.mean_field), None
     )
-    size = abs(scored.cost) + scored.noise / LOOSE_TOL
-    is_off = max(abs(scored.cost - given.cost), abs(scored.exploitability - given.exploitability))
-    if given.kind in ("exact", "searched", "gridded") and is_off > _FOREIGN * size:
+    usual = _usual_cost(game, given)
+    mismatch = max(abs(scored.cost - given.cost), abs(scored.exploitability - given.exploitability))
+    # Sampled figures differ by chance, and unknown ones are NaN.
+    if given.kind != "sampled" and mismatch > _OTHER_GAME_TOL * usual + scored.noise:
         raise ValueError(
             f"equilibrium is a solution of another game: its cost is {given.cost:.6g}, and in this "
             f"one it costs {scored.cost:.6g} with an exploitability of "
             f"{scored.exploitability:.3g}. Solve this game, or leave equilibrium out."
         )
-    return replace(given, cost=scored.cost), [] if given.converged else [_NO_EQUILIBRIUM]
+    errors = scored.exploitability, scored.stationarity_error
+    is_exploitable = scored.exploitability > LOOSE_TOL * usual + scored.noise
+    is_equilibrium = given.converged and not is_exploitable
+    notes = [] if is_equilibrium else [_NO_EQUILIBRIUM.format(*errors)]
+    return replace(given, cost=scored.cost), notes
 
 
 def _planners_path(
@@ -187,7 +189,7 @@ def _planners_path(
     steps = _FIRST_STEPS
     while True:
         horizon_game = game.with_horizon(steps, equilibrium.mean_field, terminal_cost)
-        path = social_optimum(horizon_game, grid=grid, starts=1, time_limit=_seconds())
+        path = social_optimum(horizon_game, grid=grid, starts=1, time_limit=as_time_limit())
         error = game.discount**steps * _distance_left(path, steady) ** 2
         if error < allowed or steps >= _MOST_STEPS:
             return path, max(error, path.settings["tol"])

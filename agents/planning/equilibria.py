@@ -1,6 +1,5 @@
 """The search for several equilibria from many starts."""
 
-import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,7 +11,13 @@ from agents.evaluation.errors import best_response, induced_mean_field
 from agents.models import build_model
 from agents.models.base import Model
 from agents.models.class_masses import ClassMasses, class_masses_of
-from agents.numerics.deadline import OutOfTime, deadline_after, seconds_left, until
+from agents.numerics.deadline import (
+    OutOfTime,
+    as_time_limit,
+    check_time,
+    deadline_after,
+    until,
+)
 from agents.planning.diagnostics import Attempt, diagnosed
 from agents.planning.rotations import are_rotations, symmetric_axes
 from agents.planning.solve import attempted, checked_settings, reraise_interrupt, solve
@@ -23,12 +28,8 @@ from mfg_env.basics.warning import warn_user
 from mfg_env.definition.game.base import Game
 from mfg_env.definition.spaces.bounds import NoAction
 from mfg_env.definition.spaces.grids import GridSize
-from mfg_env.definition.spaces.measures import (
-    Measure,
-    aggregate_of,
-    total_variation,
-    with_aggregate,
-)
+from mfg_env.definition.spaces.measures import Measure, aggregate_of, with_aggregate
+from mfg_env.definition.spaces.transport import total_variation
 from mfg_env.policies.base.policy import Policy
 
 #: Mean fields nearer than this in total variation count as one.
@@ -138,7 +139,8 @@ def _attempts(model: Model, first: Solution, rng: np.random.Generator) -> Iterat
         return law
 
     for follows_responses in cycle((True, False)):
-        limits = {"max_iter": _STEPS_A_START, "time_limit": _time_left()}
+        check_time()
+        limits = {"max_iter": _STEPS_A_START, "time_limit": as_time_limit()}
         record = Record("auto", checked_settings(game, "auto", limits))
         try:
             attempt = attempted(model, record, next_start(), follows_responses)
@@ -147,14 +149,6 @@ def _attempts(model: Model, first: Solution, rng: np.random.Generator) -> Iterat
         else:
             _require_finished(attempt.solution)
             yield attempt
-
-
-def _time_left() -> float | None:
-    """The seconds that the next solve may take; None without a limit."""
-    left = seconds_left()
-    if left <= 0:
-        raise OutOfTime
-    return left if left < math.inf else None
 
 
 def _require_finished(solution: Solution) -> None:
@@ -168,7 +162,7 @@ def _solved(game: Game, grid: GridSize) -> Solution:
     """The default solve, within the time that is left."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", INTERRUPTED)  # No result is kept here.
-        solution = solve(game, strict=False, time_limit=_time_left(), grid=grid)
+        solution = solve(game, strict=False, time_limit=as_time_limit(), grid=grid)
     _require_finished(solution)
     return solution
 

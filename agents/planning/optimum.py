@@ -9,12 +9,13 @@ from agents.models import build_model
 from agents.models.base import Model
 from agents.numerics.deadline import OutOfTime, until
 from agents.planning.adaptation import adapted
+from agents.planning.core.posing import grid_for, may_adapt, problem_of
 from agents.planning.core.problem import DEFAULT_TOL, BestPair
 from agents.planning.diagnostics import Attempt, diagnosed
 from agents.planning.planner.search import OptimumSearch
 from agents.planning.planner.toll_tables import toll_tables
 from agents.planning.planner.tolled_games import Planner
-from agents.planning.solve import checked_settings, grid_for, may_adapt, problem_of
+from agents.planning.solve import checked_settings
 from agents.results.record import INTERRUPTED, OUT_OF_TIME, Record
 from agents.results.solution import ConvergenceError, Solution
 from mfg_env.basics.checks import Progress, whole_number
@@ -23,15 +24,19 @@ from mfg_env.definition.spaces.grids import GridSize
 from mfg_env.definition.spaces.measures import MeasureLike
 
 #: The ``method`` of a social optimum.
-SOCIAL_OPTIMUM = "social_optimum"
+_METHOD = "social_optimum"
 #: The default for the most rounds from one start.
 _MAX_ROUNDS = 200
+#: The note on what is minimised with a horizon.
+FROM_INITIAL_LAW = "The planner minimises the mean cost from the game's initial law."
 #: The note on an optimum of a problem that seems convex.
 GLOBAL = (
     "The moves ignored the mean field and the total cost was convex on every sample that was "
     "tested, so this is taken to be the global optimum."
 )
-_LOCAL = "The problem is not convex, so this is a local optimum: the best from {} start{}."
+_LOCAL = (
+    "The problem was not shown to be convex, so this is a local optimum: the best from {} start{}."
+)
 _TOLLS_APART = (
     "cost leaves out the tolls, and exploitability is what a selfish player would gain without "
     "them."
@@ -66,8 +71,8 @@ def social_optimum(
         max_iter: The most rounds from each start, by default 200. A round is one solve.
         time_limit, strict, grid: As in ``solve``.
         initial: A law from which to find the first equilibrium, or a solution to start at.
-        starts: How many starts to try if the problem is not convex. The first is an equilibrium.
-            By default there are 8 in a small game, and 2 in a large one.
+        starts: How many starts to try. The first is an equilibrium. By default there is no other if
+            the problem seems convex, and else 8 in a small finite game, and 2 in a larger one.
         progress: Called with the rounds done from the current start, and ``max_iter``.
 
     >>> from mfg_env import make_game
@@ -77,7 +82,7 @@ def social_optimum(
     require_planner(game)
     rounds = _MAX_ROUNDS if max_iter is None else max_iter
     limits = {"tol": tol, "max_iter": rounds, "time_limit": time_limit}
-    record = Record(SOCIAL_OPTIMUM, checked_settings(game, "auto", limits))
+    record = Record(_METHOD, checked_settings(game, "auto", limits))
     if starts is not None:
         record.settings["starts"] = whole_number("starts", starts)
     grid = grid_for(game, grid, initial)
@@ -119,7 +124,7 @@ def _planned(
 
 
 def _attempt_of(search: OptimumSearch) -> Attempt:
-    """The best candidate as a solution of the game itsearch."""
+    """The best candidate as a solution of the game itself."""
     planner = search.planner
     model = planner.model
     record = planner.problem.record
@@ -127,22 +132,23 @@ def _attempt_of(search: OptimumSearch) -> Attempt:
     pair = best.found.score
     scored = confirmed(model, score(model, pair.choice, pair.mu))
     tolls = toll_tables(model, pair.choice, pair.field, planner.by_stage(best.found.rates))
-    record.note(f"{minimised(model.game)} {_TOLLS_APART}")
+    record.note(_minimised(model.game))
+    record.note(_TOLLS_APART)
     if best.is_optimum:
-        tried = len(search.candidates)
-        record.note(GLOBAL if search.is_convex else _LOCAL.format(tried, "s" * (tried > 1)))
-    elif best.test is not None:
-        record.note(f"In the game with its tolls, {best.test.condition}.")
+        tried = max(search.finished, 1)
+        record.note(GLOBAL if search.is_global else _LOCAL.format(tried, "s" * (tried > 1)))
+    elif best.check is not None:
+        record.note(f"In the game with its tolls, {best.check.condition}.")
     masses = planner.problem.class_masses
     solution = record.solution(model, masses, scored, best.is_optimum, tolls.q)
     solution = replace(solution, tolls=tolls.table, toll_rates=tolls.rates)
     return Attempt(model, record, solution, scored, masses)
 
 
-def minimised(game: Game) -> str:
+def _minimised(game: Game) -> str:
     """A sentence on what the planner of this game minimises."""
     if game.horizon is not None:
-        return "The planner minimises the mean cost from the game's initial law."
+        return FROM_INITIAL_LAW
     if game.discount == 1:
         return "The planner minimises the long-run mean cost among stationary pairs."
     return (

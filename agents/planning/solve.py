@@ -6,19 +6,18 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.evaluation.score import Score
 from agents.models import build_model
 from agents.models.base import Model
-from agents.models.class_masses import SAME_CLASS_MASS, class_masses_of
 from agents.numerics.deadline import OutOfTime, observed_by, until
 from agents.planning.adaptation import adapted
 from agents.planning.auto.regularised import regularised, regularised_score
-from agents.planning.auto.routes import auto
+from agents.planning.auto.routes import AUTO_MAX_ITER, auto
 from agents.planning.core.convergence_check import as_scored
 from agents.planning.core.loop import failure, outcome_notes, run
+from agents.planning.core.posing import grid_for, may_adapt, problem_of
 from agents.planning.core.problem import DEFAULT_TOL, BestPair, Problem
 from agents.planning.diagnostics import Attempt, diagnosed
 from agents.planning.methods.averaging import fictitious_play, fixed_point
@@ -27,15 +26,14 @@ from agents.planning.methods.own import OwnMethod, name_of, own_iterates, requir
 from agents.planning.methods.value_iteration import value_iteration
 from agents.planning.status import Status, is_watched
 from agents.results.record import INTERRUPTED, Iterate, Record
-from agents.results.solution import ConvergenceError, Solution, table_strategy_of
+from agents.results.solution import ConvergenceError, Solution
 from mfg_env.basics.checks import (
-    Array,
     Progress,
     one_of,
     real_number,
     whole_number,
 )
-from mfg_env.definition.game.base import Game, field_of, graph_of, starts_uniform
+from mfg_env.definition.game.base import Game
 from mfg_env.definition.game.support import (
     ANY_GAME,
     DISCRETE_ACTIONS,
@@ -44,11 +42,8 @@ from mfg_env.definition.game.support import (
     kind_of,
     require_support,
 )
-from mfg_env.definition.spaces.flows import law_of_stage
 from mfg_env.definition.spaces.grids import GridSize
-from mfg_env.definition.spaces.labelled import ordered_array
-from mfg_env.definition.spaces.measures import MeasureLike, vector_of
-from mfg_env.policies.reading import strategy_of
+from mfg_env.definition.spaces.measures import MeasureLike
 
 
 class Method(NamedTuple):
@@ -65,10 +60,8 @@ class Method(NamedTuple):
 
 
 _EVERY_GAME = replace(ANY_GAME, interaction=("state", "action", "price"))
-#: The default ``max_iter`` of a user's own algorithm, which is that of fictitious play.
-_OWN_MAX_ITER = 1000
 METHODS = {
-    "auto": Method(auto, 3000, {}, _EVERY_GAME),
+    "auto": Method(auto, AUTO_MAX_ITER, {}, _EVERY_GAME),
     "value_iteration": Method(
         value_iteration,
         10_000,
@@ -83,8 +76,8 @@ METHODS = {
         regularised, 3000, {"temperature": 0.0}, DISCRETE_ACTIONS, regularised_score
     ),
 }
-#: The settings that are no fields of a ``Problem``.
-_NOT_IN_PROBLEM = ("max_iter", "time_limit", "starts", "seed")
+#: The settings that every method takes.
+LIMITS = ("tol", "max_iter", "time_limit")
 SUPPORTS = {name: method.support for name, method in METHODS.items()}
 
 
@@ -162,18 +155,6 @@ def solve(
     return converged(solution) if strict else solution
 
 
-def grid_for(game: Game, grid: GridSize, initial: MeasureLike | Solution | None) -> GridSize:
-    """The user's grid, or else the nodes of the solution to start from."""
-    if grid is None and isinstance(initial, Solution) and kind_of(game).states != "Discrete":
-        return table_strategy_of(initial).nodes
-    return grid
-
-
-def may_adapt(game: Game, grid: GridSize) -> bool:
-    """Whether the nodes are free to move: no grid is given, nor a steady state with its own."""
-    return grid is None and graph_of(game).terminal_value is None
-
-
 def solve_model(
     model: Model,
     record: Record,
@@ -241,7 +222,8 @@ def method_of(method: str | OwnMethod) -> tuple[str, Method]:
     if callable(method):
         require_signature(method)
         name = name_of(method)
-        entry = Method(partial(own_iterates, method), _OWN_MAX_ITER, {"seed": 0}, _EVERY_GAME)
+        max_iter = METHODS["fictitious_play"].max_iter
+        entry = Method(partial(own_iterates, method), max_iter, {"seed": 0}, _EVERY_GAME)
         # Results are told apart by name, and a built-in name promises a certain iteration.
         return f"{name} (own)" if name in METHODS else name, entry
     try:
@@ -287,69 +269,3 @@ def checked_settings(
             "Use 'auto', or 'value_iteration' without a temperature."
         )
     return settings
-
-
-def problem_of(
-    model: Model, record: Record, initial: MeasureLike | Solution | None, best: BestPair
-) -> Problem:
-    """The problem that a method gets: its options, its start, and the class masses to keep.
-
-    A solution as ``initial`` gives its policy, prices and Q too. A start whose class masses differ
-    from the game's is rescaled, with a warning.
-    """
-    options = {key: value for key, value in record.settings.items() if key not in _NOT_IN_PROBLEM}
-    if options.get("initial_q") is not None:
-        options["initial_q"] = _checked_q(model, options["initial_q"])
-    _ = model.scale  # Computed here, since the class masses need the same costly MDP.
-    if initial is None:
-        start = model.initial()
-        return Problem(model, class_masses_of(model, start), record, start, best=best, **options)
-    choice = prices = None
-    if isinstance(initial, Solution):
-        strategy = strategy_of(model.game, initial.policy)
-        choice = strategy.at_nodes(model.nodes, law_of_stage(initial.mean_field, 0))
-        wants_q = "initial_q" in options and options["initial_q"] is None
-        if wants_q and initial.q is not None and table_strategy_of(initial).nodes == model.nodes:
-            options["initial_q"] = _checked_q(model, initial.q)
-        if model.rules.coupling.market:
-            prices = vector_of(field_of(model.game, initial.mean_field), np.empty(0))
-        initial = initial.mean_field
-    mu = model.on_nodes(graph_of(model.game).law(initial, "initial"))
-    record.settings["initial"] = mu
-    class_masses = class_masses_of(model, mu if starts_uniform(model.game) else model.initial())
-    # Where players can choose their closed class, a solution may have any class masses that some
-    # policy reaches. A law without a policy must have those of the initial law.
-    if choice is None:
-        mismatch = np.abs(class_masses.with_start_masses(mu) - mu).sum()
-    else:
-        mismatch = class_masses.error(mu)
-    if mismatch > SAME_CLASS_MASS:
-        mu = class_masses.with_start_masses(mu)
-        record.warnings.append(
-            "The start has other shares than game.initial in classes of states that no action "
-            "leaves, and was scaled to the game's. For other shares, change game.initial."
-        )
-    return Problem(
-        model,
-        class_masses,
-        record,
-        mu,
-        warm=True,
-        choice=choice,
-        prices=prices,
-        best=best,
-        **options,
-    )
-
-
-def _checked_q(model: Model, value: ArrayLike) -> Array:
-    """A user's ``initial_q`` as an array (S, A), or (S, 1) if only its minimum was given."""
-    q = ordered_array("initial_q", value, model.rules.states, model.rules.actions)
-    n = model.n_states
-    shapes = [(n,), (n, 1), (n, model.q_width)]
-    if q.shape not in shapes or not np.isfinite(q.reshape(n, -1).min(axis=1)).all():
-        raise ValueError(
-            f"initial_q must have shape {shapes[-1]} or {shapes[0]}, with a finite minimum in "
-            f"every state; got shape {q.shape}."
-        )
-    return q.reshape(n, -1)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from mfg_env.basics.checks import Array
+from mfg_env.definition.spaces.action_distributions import ActionDistribution
+from mfg_env.definition.spaces.actions import Actions, NamedActions
 from mfg_env.definition.spaces.flows import Flow
 from mfg_env.definition.spaces.measures import Measure
 from mfg_env.definition.spaces.states import States
@@ -14,6 +16,8 @@ from mfg_env.policies.tables import TableStrategy
 Columns = dict[str, Any]
 #: A part of the state with one of these names gets a prefix, so that no column hides another.
 _RESERVED = ("step", "scenario", "chance", "mass", "value", "toll")
+#: So does a part whose name begins with one of these.
+_PREFIXES = ("policy_", "toll_")
 
 
 def columns_of(
@@ -24,27 +28,51 @@ def columns_of(
     n_stages = mean_field.weights.size // n
     if isinstance(strategy, TableStrategy):
         states = strategy.game_states
-        policy = strategy.states.shaped(strategy.table.mean())
+        policy = _policy_columns(strategy.actions, strategy.table)
+        policy = {name: strategy.states.shaped(column) for name, column in policy.items()}
     else:
         states = strategy.states
-        policy = strategy.choice(mean_field.points).mean()
+        policy = _policy_columns(strategy.actions, strategy.choice(mean_field.points))
 
     def padded(values: Array) -> Array:
         return np.append(values, np.full(n_stages * n - values.size, np.nan))
 
     columns = {name: column.repeat(n) for name, column in _stage_columns(mean_field).items()}
-    for name, column in _state_columns(states, mean_field.points).items():
-        is_taken = name in _RESERVED or name.startswith(("policy_", "toll_"))
-        columns[f"state_{name}" if is_taken else name] = np.tile(column, n_stages)
+    parts = _state_columns(states, mean_field.points)
+    for name, column in parts.items():
+        heading = name
+        while (
+            heading in _RESERVED
+            or heading.startswith(_PREFIXES)
+            or (heading != name and heading in parts)
+        ):
+            heading = f"state_{heading}"
+        columns[heading] = np.tile(column, n_stages)
     columns["mass"] = mean_field.weights.ravel().copy()
-    names = strategy.actions.names
-    for index, name in enumerate(names):
-        columns[f"policy_{name}"] = padded(policy[..., index])
+    for name, column in policy.items():
+        columns[f"policy_{name}"] = padded(column)
     columns["value"] = padded(np.empty(0) if q is None else q.min(axis=-1))
     if tolls is not None:
+        names = strategy.actions.names
         headings = ["toll"] if tolls.shape[-1] == 1 else [f"toll_{name}" for name in names]
         for index, heading in enumerate(headings):
             columns[heading] = padded(tolls[..., index])
+    return columns
+
+
+def _policy_columns(actions: Actions, choice: ActionDistribution) -> Columns:
+    """Each Discrete action's probability, or each coordinate's mean in a Box.
+
+    A Discrete part of named actions has the probability of each of its values.
+    """
+    levels = actions.layout.levels if isinstance(actions, NamedActions) else {}
+    columns = {}
+    for index, (name, mean) in enumerate(zip(actions.names, choice.mean().T, strict=True)):
+        if index not in levels:
+            columns[name] = mean
+        for level in range(levels.get(index, 0)):
+            is_taken = choice.options()[:, :, index] == level
+            columns[f"{name}_{level}"] = (choice.weights * is_taken).sum(axis=1)
     return columns
 
 

@@ -28,6 +28,9 @@ class Scenario:
     mean_field: Flow
     #: The expected cost to go, ``value(x, t=0)``, if the solution has a Q.
     value: ValueFunction | None
+    #: Those of a social optimum, with a first axis for the steps.
+    tolls: Array | None
+    toll_rates: Array | None
 
     @property
     def aggregate(self) -> Array | None:
@@ -39,9 +42,12 @@ class Scenario:
 
 
 def scenario_of(
-    policy: TableStrategy, flow: Measure, q: Array | None, shocks: ArrayLike
+    policy: TableStrategy, flow: Measure, tables: tuple[Array | None, ...], shocks: ArrayLike
 ) -> Scenario:
-    """Follow a user's T + 1 shocks through the tree of a solution's policy, flow and Q."""
+    """Follow a user's T + 1 shocks through the tree of a solution's policy and flow.
+
+    ``tables`` are its Q, its tolls and their rates.
+    """
     if not (isinstance(flow, Flow) and flow.tree.n_shocks):
         raise ValueError("This game has no common noise. Use solution.policy and .mean_field.")
     tree = flow.tree
@@ -58,8 +64,9 @@ def scenario_of(
     along = flow.along(path)
     nodes = states.layers(policy.stage_nodes)
     strategy = TableStrategy(states, policy.actions, nodes, table, along)
+    q, tolls, rates = (None if rows is None else rows[path[:-1]] for rows in tables)
     value = None
     if q is not None:
-        values = q[path[:-1]].min(axis=-1)
-        value = ValueFunction(policy.game_states, policy.stage_nodes, values, table, along)
-    return Scenario(tree.shocks[path], float(tree.chances[path[-1]]), strategy.policy, along, value)
+        value = ValueFunction(policy.game_states, policy.stage_nodes, q.min(axis=-1), table, along)
+    chance = float(tree.chances[path[-1]])
+    return Scenario(tree.shocks[path], chance, strategy.policy, along, value, tolls, rates)

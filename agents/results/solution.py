@@ -80,8 +80,8 @@ class Solution:
         settings: The options of ``method``.
         samples: The transitions that a learner sampled.
         tolls: For a social optimum, what each state and action pays for its effect on the others,
-            with the shape of ``q``. With Box actions it is the toll on the action that is played.
-            Otherwise None.
+            with the shape of ``q``. With Box actions it is the mean toll that the state's
+            players pay. Otherwise None.
         toll_rates: For a social optimum of a game with ``Averages``, the toll (k,) on a unit of
             each averaged number, or (T, k) with a horizon. Otherwise None.
 
@@ -158,7 +158,7 @@ class Solution:
     def scenario(self, shocks: ArrayLike) -> Scenario:
         """The ``policy``, ``mean_field``, ``aggregate`` and ``value`` along one path of shocks.
 
-        The result also has the ``chance`` of that path.
+        The result also has the ``chance`` of that path, and an optimum's tolls along it.
 
         Args:
             shocks: The T + 1 shocks z_0 to z_T.
@@ -168,16 +168,18 @@ class Solution:
         >>> solution.scenario([0, 1, 1])
         Scenario([0, 1, 1], chance=0.5)
         """
-        return scenario_of(table_strategy_of(self), self.mean_field, self.q, shocks)
+        tables = self.q, self.tolls, self.toll_rates
+        return scenario_of(table_strategy_of(self), self.mean_field, tables, shocks)
 
     def to_frame(self) -> "pd.DataFrame":
         """A pandas table with a row for each state or node, and with a horizon for each step.
 
         The columns are any ``step``, ``scenario`` and its ``chance``; the ``state`` or its named
-        parts; ``mass``; ``policy_`` with each Discrete action's probability or each coordinate's
-        mean action; ``value``; and an optimum's tolls. All numbers are float64. At step T nobody
-        acts, so the policy and the value are NaN. A scenario is the shocks so far, such as "0,1",
-        and its masses sum to 1.
+        parts; ``mass``; ``policy_`` with the probability of each Discrete action or part, and the
+        mean of each Box coordinate, in float64; ``value``; and an optimum's tolls. The value is the
+        least cost to go, as in ``value``, so it is the policy's own only in an equilibrium. At step
+        T nobody acts, so the policy and the value are NaN. A scenario is the shocks so far, such as
+        "0,1", and its masses sum to 1.
 
         >>> import agents, mfg_env
         >>> list(agents.solve(mfg_env.make_game("malware_binary")).to_frame())

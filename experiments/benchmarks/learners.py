@@ -17,7 +17,7 @@ from experiments.benchmarks.solvers import random_games
 from mfg_env import Game, make_game
 from mfg_env.definition.game.base import rules_of
 from mfg_env.definition.spaces.action_distributions import distribution_of
-from mfg_env.definition.spaces.measures import total_variation
+from mfg_env.definition.spaces.transport import total_variation
 
 #: The unit of a ratio that is a percentage of the baseline.
 _SHARE = "% of it"

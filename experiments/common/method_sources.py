@@ -12,9 +12,6 @@ from mfg_env import Game
 from mfg_env.basics.checks import one_of
 from mfg_env.definition.rules.callbacks import Portable
 
-#: The options that ``solve`` applies to every method. All others go to the user's function.
-LIMITS = ("tol", "max_iter", "time_limit")
-
 
 class BoundMethod(Portable):
     """A user's function with its options, under the name of its source. It can be pickled."""
@@ -46,12 +43,6 @@ class MethodSource:
             arguments = ", ".join(["game", "seed", *(f"{name}=..." for name in options)])
             raise TypeError(f"{self.name} cannot be called with ({arguments}): {error}.") from None
         return BoundMethod(self.name, self.function, options)
-
-
-def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A study's options as the limits for ``solve``, and the arguments of the user's function."""
-    limits = {name: value for name, value in options.items() if name in LIMITS}
-    return limits, {name: value for name, value in options.items() if name not in LIMITS}
 
 
 def is_method_file(spec: str) -> bool:

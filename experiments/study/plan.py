@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from agents.learning.learn import LEARNERS
+from agents.planning.solve import LIMITS
 from agents.results.storage import plain
 from experiments.common.game_sources import importable
-from experiments.common.method_sources import MethodSource
+from experiments.common.method_sources import BoundMethod, MethodSource
 from experiments.common.neighbours import Neighbours
 from mfg_env import Game
 from mfg_env.catalogue import builder
@@ -132,6 +133,18 @@ class Trial:
     def takes_seed(self) -> bool:
         """Whether the result may depend on the seed, as that of a learner or a user's method."""
         return self.method in LEARNERS or self.source is not None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options that go to ``solve`` or ``learn``. A user's own method gets the others."""
+        options = self.options.items()
+        return {name: value for name, value in options if self.source is None or name in LIMITS}
+
+    def own_method(self) -> BoundMethod:
+        """The user's own method, with its options as arguments."""
+        assert self.source is not None
+        options = self.options.items()
+        return self.source.bound({name: value for name, value in options if name not in LIMITS})
 
     @property
     def identity(self) -> tuple[Any, ...]:

@@ -16,15 +16,9 @@ from agents.evaluation.gaps.nash_gap import DEVIATORS, GAP_METHODS, require_exac
 from agents.learning.deep import Deep
 from agents.learning.learn import FEWEST_STEPS, LEARNERS, checked_options
 from agents.models import build_model
-from agents.planning.solve import METHODS, checked_settings
+from agents.planning.solve import LIMITS, METHODS, checked_settings
 from experiments.common.game_sources import explain, find_source, importable, read_text
-from experiments.common.method_sources import (
-    LIMITS,
-    MethodSource,
-    find_method,
-    is_method_file,
-    split_options,
-)
+from experiments.common.method_sources import MethodSource, find_method, is_method_file
 from experiments.study.plan import Instance, Plan, Trial
 from mfg_env import Game
 from mfg_env.basics.checks import (
@@ -284,11 +278,11 @@ def _own_trials(
             _require_distinct_modules(source, instance)
     trials = []
     for label, options in _choices(entry):
-        with mistakes.at(f"{key}.options" if options else f"{key}.method"):
-            limits, arguments = split_options(options)
-            checked_settings(None, source.bound(arguments), limits)
         for instance, seed in product(instances, seeds):
-            trials.append(Trial(instance, label, source.name, options, seed, source))
+            trial = Trial(instance, label, source.name, options, seed, source)
+            with mistakes.at(f"{key}.options" if options else f"{key}.method"):
+                checked_settings(None, trial.own_method(), trial.settings)
+            trials.append(trial)
     return trials
 
 

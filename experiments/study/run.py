@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from experiments.common.game_sources import importable
-from experiments.common.method_sources import split_options
 from experiments.common.neighbours import USER_FILES
 from experiments.study.cluster import DaskWorkers
 from experiments.study.plan import Instance, Plan, Trial, seed_from
@@ -74,8 +73,7 @@ def _jobs(plan: Plan) -> dict[str, _Job]:
             f"{instance.label}, equilibria", "equilibria", instance, search
         )
     for trial in plan.trials:
-        options = split_options(trial.options)[0] if trial.source else trial.options
-        arguments = {"method": trial.method, "grid": trial.instance.grid} | options
+        arguments = {"method": trial.method, "grid": trial.instance.grid} | trial.settings
         if trial.takes_seed:
             arguments["seed"] = seed_from(trial.identity)
         own = trial if trial.source else None
@@ -118,10 +116,9 @@ def _pack(instance: Instance) -> Packed | Outcome:
 
 def _pack_method(trial: Trial) -> Packed | Outcome:
     """Pickle a user's method with its arguments, as ``_pack`` does a game."""
-    source = trial.source
-    assert source is not None
+    assert trial.source is not None
     try:
-        return source.neighbours.pack(source.bound(split_options(trial.options)[1]))
+        return trial.source.neighbours.pack(trial.own_method())
     except Exception as error:
         return failed("The method holds something that cannot be pickled for a worker", error)
 

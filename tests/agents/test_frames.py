@@ -92,3 +92,19 @@ def test_one_number_in_an_observation_holds_for_all_players():
     actions = solution.policy.predict({"time": 1, "value": values, "rich": 1})[0]
     assert actions[:, 0] == pytest.approx(values / 2 + 0.25, abs=1e-6)
     assert solution.value({"value": values, "rich": 0}) == pytest.approx([0] * 3, abs=1e-9)
+
+
+def test_a_discrete_part_of_the_action_has_a_probability_for_each_value():
+    game = ContinuousGame(
+        Dict([("mass", Box(0.0, 1.0)), ("state_mass", Discrete(1))]),
+        Dict(gear=Discrete(3), speed=Box(0.0, 1.0)),
+        lambda x, a, mu: (a["gear"] - 2) ** 2 + (a["speed"][:, 0] - 0.5) ** 2,
+        dynamics=lambda x, a, mu, noise: {"mass": a["speed"]},
+        transition=lambda x, a, mu: {"state_mass": np.ones((len(x["mass"]), 1))},
+        discount=0.5,
+    )
+    frame = agents.solve(game, grid=3).to_frame()
+    assert list(frame)[:3] == ["state_state_mass", "state_mass", "mass"]
+    assert frame.filter(like="policy_").mean().to_dict() == pytest.approx(
+        {"policy_gear_0": 0, "policy_gear_1": 0, "policy_gear_2": 1, "policy_speed": 0.5}
+    )

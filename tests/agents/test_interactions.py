@@ -375,3 +375,12 @@ def test_chosen_averages_stay_and_are_never_taken_for_a_law():
     assert env.step(0)[1] == -3
     with pytest.raises(ValueError, match="a law of states or its averages"):
         MeanFieldEnv(at_means([[0.9, 0.1], [0.5, 0.5]]), [0.8, 0.2])
+
+
+@pytest.mark.parametrize("discount", [0.9, 1.0])
+def test_a_temperature_means_the_same_under_both_criteria_if_players_see_actions(discount):
+    game = FiniteGame(
+        1, 2, lambda law: [[law[0, 0], 1]], [[[1], [1]]], discount, interaction=StateActionLaw()
+    )
+    share = agents.solve(game, method="regularised", temperature=0.5).policy[0, 0]
+    assert share / (1 - share) == pytest.approx(np.exp((1 - share) / 0.5))

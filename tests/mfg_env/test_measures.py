@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 from mfg_env import Measure
-from mfg_env.definition.spaces.measures import wasserstein
 from mfg_env.definition.spaces.sampling import RowSampler
+from mfg_env.definition.spaces.transport import wasserstein
 
 
 @given(st.integers(0, 999), st.integers(1, 3))

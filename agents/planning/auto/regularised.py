@@ -33,16 +33,22 @@ def regularised(problem: Problem) -> Iterator[Iterate]:
     They come from homotopies that end in a softmin policy. With a horizon, damped Newton steps are
     tried first.
     """
-    has_horizon = isinstance(problem.model, StagedModel)
-    if problem.model.rules.coupling.has_actions and not has_horizon:
-        yield from in_post_decision_form(problem, regularised)
-        return
-    temperature = problem.temperature / problem.model.scale
+    model = problem.model
     problem.record.note(
         f"This is the equilibrium regularised at temperature {problem.temperature:g}, and "
         "converged refers to that. The cost, q and exploitability are those of the game itself."
     )
-    if has_horizon:
+    if isinstance(model, StagedModel) or not model.rules.coupling.has_actions:
+        return _along_homotopies(problem)
+    # Under the average cost that form doubles the costs, as it has two half-steps for each step.
+    temperature = 2 * problem.temperature if model.discount == 1 else problem.temperature
+    return in_post_decision_form(replace(problem, temperature=temperature), _along_homotopies)
+
+
+def _along_homotopies(problem: Problem) -> Iterator[Iterate]:
+    """The iterates for a game with a horizon, or for one that depends on states alone."""
+    temperature = problem.temperature / problem.model.scale
+    if isinstance(problem.model, StagedModel):
         yield from damped_newton(problem, temperature)
         yield from staged_path_following(problem, temperature)
         return

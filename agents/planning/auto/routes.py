@@ -39,6 +39,8 @@ Route = Callable[[Problem], Iterator[Iterate]]
 #: Each route's name, the route, and whether it suits the problem, in the order of trying.
 _Table = list[tuple[str, Route, bool]]
 
+#: The default for the most iterates of all routes together.
+AUTO_MAX_ITER = 3000
 #: With more state-action pairs than this, probing for a scalar coupling is worth its cost.
 _MANY_PAIRS = 1500
 #: The lower threshold for games whose players see each other's actions, where the alternative is

@@ -14,6 +14,9 @@ from agents.results.record import INTERRUPTED, OUT_OF_TIME, UNCHECKED, Iterate
 from agents.results.solution import Solution
 from mfg_env.basics.checks import Progress
 
+#: The methods that promise no particular iteration. Their pairs may be mended or replaced without a
+#: note.
+ANY_ITERATION = ("auto", "regularised")
 #: The first words of the note on a market that no price clears.
 NO_PRICE = "The excess demand has one sign"
 #: The first words of the note on markets that may only clear if players mix.
@@ -67,8 +70,7 @@ def run(
             record.note(OUT_OF_TIME)
         with record.time_permitting("the check of whether other shares of the states are at rest"):
             convergence.follow_flow()
-        # These two promise no particular iteration, so mending their pairs needs no note.
-        if record.method not in ("auto", "regularised"):
+        if record.method not in ANY_ITERATION:
             for change in problem.best.changes:
                 record.note(change)
         scored = problem.best.score
@@ -106,6 +108,8 @@ def _iterate(
         record.warnings.append(INTERRUPTED)
     if scored is None:
         last = record.latest
+        if last is None and record.method not in ANY_ITERATION:
+            return
         if last is None:  # The method proposed nothing, so a best response stands in.
             response = pure_choice(problem.model.optimum(problem.interior))
             last = Iterate(response, problem.interior)
@@ -143,7 +147,7 @@ def failure(solution: Solution) -> str:
     market_notes = [note for note in solution.notes if note.startswith((NO_PRICE, NO_MIXING))]
     if market_notes:
         advice = f"{market_notes[0]} "
-    if solution.method not in ("auto", "regularised") and UNCHECKED not in solution.notes:
+    if solution.method not in ANY_ITERATION and UNCHECKED not in solution.notes:
         advice = "Try method='auto', which also finds mixed equilibria. "
     missed = next((note for note in solution.notes if note.startswith(_MISSED)), UNCHECKED)
     return (

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.planning.core.problem import BestPair
-from agents.planning.planner.convexity import seems_convex
-from agents.planning.planner.starts import earlier_optimum, equilibrium, random_starts
+from agents.planning.planner.convexity import convexity_at
+from agents.planning.planner.starts import earlier_optimum, equilibrium, further_starts
 from agents.planning.planner.toll_rounds import toll_rounds
-from agents.planning.planner.tolled_games import Planner, Round
+from agents.planning.planner.tolled_games import Planner, TolledRound
 from agents.results.record import Iterate
 from mfg_env.basics.checks import Progress
 
@@ -26,15 +26,15 @@ _SAME_COST = 100
 
 
 class Candidate(NamedTuple):
-    """Where the rounds from one start ended, and the test of the planner's conditions there."""
+    """Where the rounds from one start ended, and the check of the planner's conditions there."""
 
-    found: Round
-    test: BestPair | None
+    found: TolledRound
+    check: BestPair | None
 
     @property
     def is_optimum(self) -> bool:
-        """Whether the pair passed as it is. A mended pair would have other externalities."""
-        return self.test is not None and self.test.converged and not self.test.changes
+        """Whether the pair passed unchanged. One that the check altered has other externalities."""
+        return self.check is not None and self.check.converged and not self.check.changes
 
 
 class OptimumSearch:
@@ -45,15 +45,17 @@ class OptimumSearch:
         self._record = planner.problem.record
         self._progress = progress
         self._iterations = count(1)
-        #: Whether the problem passed the test of convexity, so that one start is enough.
-        self.is_convex = False
+        #: Whether the first optimum passed the tests of convexity, and no other start beat it.
+        self.is_global = False
+        #: The number of starts whose rounds have run to their end.
+        self.finished = 0
         #: The cheapest pair of all rounds. No optimum may cost more, where costs can be compared.
-        self._cheapest: Round | None = None
+        self._cheapest: TolledRound | None = None
         #: The result of each start so far, which for the last may still be under way.
         self.candidates: list[Candidate] = []
 
     def run(self, from_optimum: bool) -> None:
-        """Descend from the first start, and from further ones unless the problem is convex.
+        """Descend from the first start, and from further ones unless its optimum is global.
 
         ``from_optimum`` says that the problem's start is an earlier optimum. It is then held in
         place by its own tolls, and no other start is tried unless the user has asked for that.
@@ -61,42 +63,48 @@ class OptimumSearch:
         planner = self.planner
         self._descend(earlier_optimum(planner) if from_optimum else equilibrium(planner))
         first = self.candidates[0]
-        self.is_convex = seems_convex(planner.model, first.found.score)
-        if self.is_convex and first.is_optimum:
-            return
+        rates = planner.by_stage(first.found.rates)
+        convexity = convexity_at(planner.model, first.found.score, rates)
+        is_global = convexity.holds and first.is_optimum and planner.covers_all_choices
         is_small = planner.model.n_states * planner.model.n_actions <= _SMALL
         usual = _MANY_STARTS if is_small and planner.model.has_finite_actions else _FEW_STARTS
-        starts = self._record.settings.get("starts", 1 if from_optimum else usual)
-        for start in islice(random_starts(planner, first.found), starts - 1):
+        starts = self._record.settings.get("starts", 1 if from_optimum or is_global else usual)
+        for start in islice(
+            further_starts(planner, first.found, convexity.below_tangent), starts - 1
+        ):
             self._descend(start)
         best = self.best()
         if not best.is_optimum and best.found is self._cheapest:
             self._descend(best.found)
+        self.is_global = is_global and not self._is_cheaper(self.best().found, first.found)
 
-    def _descend(self, first: Round) -> None:
+    def _descend(self, first: TolledRound) -> None:
         """Run the rounds from one start, and keep where they end as a candidate."""
         max_iter = self._record.settings["max_iter"]
         known = [candidate.found for candidate in self.candidates if candidate.is_optimum]
         self.candidates.append(Candidate(first, None))
         rounds = islice(toll_rounds(self.planner, first), max_iter)
-        for done, (found, test) in enumerate(rounds, 1):
-            self.candidates[-1] = Candidate(found, test)
+        for done, (found, check) in enumerate(rounds, 1):
+            self.candidates[-1] = Candidate(found, check)
             iterate = Iterate(found.score.choice, found.score.mu)
-            self._record.add(next(self._iterations), iterate, None if test is None else test.score)
+            self._record.add(
+                next(self._iterations), iterate, None if check is None else check.score
+            )
             if found.is_solved and (self._cheapest is None or found.cost < self._cheapest.cost):
                 self._cheapest = found
             if self._progress:
                 self._progress(done, max_iter)
             if self.candidates[-1].is_optimum or any(self._repeats(found, old) for old in known):
-                return
+                break
+        self.finished += 1
 
-    def _repeats(self, found: Round, optimum: Round) -> bool:
+    def _repeats(self, found: TolledRound, optimum: TolledRound) -> bool:
         """Whether a round is on its way to an optimum that is known already."""
         is_near = np.abs(found.seen - optimum.seen).max() < _SAME_OPTIMUM
         is_better = self.planner.compares_costs and self._is_cheaper(found, optimum)
         return bool(is_near and not is_better)
 
-    def _is_cheaper(self, found: Round, other: Round) -> bool:
+    def _is_cheaper(self, found: TolledRound, other: TolledRound) -> bool:
         """Whether a pair costs less than another by more than the errors of both."""
         tol = max(found.tol, other.tol, self.planner.problem.tol)
         return found.cost < other.cost - _SAME_COST * tol * self.planner.model.scale

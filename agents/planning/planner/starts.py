@@ -6,19 +6,19 @@ from itertools import cycle
 
 import numpy as np
 
-from agents.models.base import Model
-from agents.planning.planner.tolled_games import Planner, Round
+from agents.planning.planner.random_laws import random_law, with_full_support
+from agents.planning.planner.tolled_games import Planner, TolledRound
 from mfg_env.basics.checks import Array
 
-#: The stiffness of the tolls that pull players toward a random mean field, for each unit of weight
-#: that the criterion gives to the future.
-_PULL = 10.0
+#: The proximal weight of the tolls that pull players toward a chosen mean field, for each unit of
+#: weight that the criterion gives to the future.
+_PULLING_WEIGHT = 10.0
+#: The same for a field that is known to be promising, which the players must come close to.
+_TARGET_WEIGHT = 1000.0
+#: The proximal weight under which players who are to mix stay at an earlier optimum.
+_HOLDING_WEIGHT = 1.0
 #: A random start is only needed to this tolerance.
 _START_TOL = 1e-5
-#: A random law has most of its mass on about this many states.
-_CROWDED_STATES = 2
-#: The share of a start's law that is spread evenly.
-_EVEN_SHARE = 1e-3
 #: With Discrete actions, the starts take the best of so many random policies, in turn. Large
 #: samples find a promising start, and small ones a different one.
 _POLICIES_A_START = (24, 1, 4)
@@ -28,44 +28,55 @@ _FEW_STATES = 200
 _MOST_TOLLS = 2.0
 
 
-def equilibrium(planner: Planner) -> Round:
+def equilibrium(planner: Planner) -> TolledRound:
     """An equilibrium without tolls, from the problem's own start."""
     return planner.round(planner.problem, planner.no_tolls, 0.0)
 
 
-def earlier_optimum(planner: Planner) -> Round:
+def earlier_optimum(planner: Planner) -> TolledRound:
     """The equilibrium under the externalities of the problem's own start, which has a policy."""
     problem = planner.problem
     assert problem.choice is not None
     choice, mu = planner.model.scored_pair(problem.choice, problem.mu)
     field = planner.model.field(mu, choice)
-    # Players who are to mix need a stiffness to stay as they are.
-    stiffness = 1.0 if planner.model.has_finite_actions else 0.0
-    base = planner.rates_at(choice, field) - stiffness * planner.seen(field)
-    return planner.round(problem, base, stiffness)
+    proximal_weight = _HOLDING_WEIGHT if planner.model.has_finite_actions else 0.0
+    base = planner.rates_at(choice, field) - proximal_weight * planner.seen(field)
+    return planner.round(problem, base, proximal_weight)
 
 
-def random_starts(planner: Planner, first_result: Round) -> Iterator[Round]:
-    """Yield for ever equilibria under random tolls.
+def further_starts(
+    planner: Planner, first: TolledRound, target: Array | None
+) -> Iterator[TolledRound]:
+    """Yield equilibria under other tolls for ever, beginning near any promising ``target`` field.
 
-    With Discrete actions those tolls pull toward the mean field of a random policy. Box actions
-    would be driven to their bounds by such a pull. They get a random multiple of the tolls of
-    ``first_result``, and the search for their equilibrium begins at a random law.
+    With Discrete actions the tolls pull toward the mean field of a random policy. Box actions get a
+    random multiple of the tolls of the ``first`` result instead, and the search for their
+    equilibrium begins at a random law.
     """
     model = planner.model
     rng = np.random.default_rng(0)
-    cold = replace(planner.problem, warm=False, choice=None)
-    for n_policies in cycle(_POLICIES_A_START):
+    # A pull on each node's mass is a crowding that the routes for Box actions are slow to solve.
+    if target is not None and (model.has_finite_actions or model.rules.coupling.shape):
+        yield _pulled_toward(planner, target, _TARGET_WEIGHT)
+    for n_policies in cycle(_POLICIES_A_START if model.n_states <= _FEW_STATES else [1]):
         if model.has_finite_actions:
-            field = _promising_field(
-                planner, n_policies if model.n_states <= _FEW_STATES else 1, rng
+            yield _pulled_toward(
+                planner, _promising_field(planner, n_policies, rng), _PULLING_WEIGHT
             )
-            stiffness = _PULL * model.criterion.total_weight
-            yield planner.round(cold, -stiffness * planner.seen(field), stiffness, _START_TOL)
-        else:
-            mu = _random_law(model, rng) if model.criterion.has_long_run else cold.mu
-            base = rng.uniform(0, _MOST_TOLLS) * first_result.rates
-            yield planner.round(replace(cold, mu=mu), base, 0.0, _START_TOL)
+            continue
+        mu = planner.problem.mu
+        if model.criterion.has_long_run:
+            mu = random_law(np.ones(len(mu), dtype=bool), rng)
+        base = rng.uniform(0, _MOST_TOLLS) * first.rates
+        cold = replace(planner.problem, mu=mu, warm=False, choice=None)
+        yield planner.round(cold, base, 0.0, _START_TOL)
+
+
+def _pulled_toward(planner: Planner, field: Array, weight: float) -> TolledRound:
+    """An equilibrium under tolls that charge for the distance from a field."""
+    proximal_weight = weight * planner.model.criterion.total_weight
+    cold = replace(planner.problem, warm=False, choice=None)
+    return planner.round(cold, -proximal_weight * planner.seen(field), proximal_weight, _START_TOL)
 
 
 def _promising_field(planner: Planner, n_policies: int, rng: np.random.Generator) -> Array:
@@ -76,22 +87,12 @@ def _promising_field(planner: Planner, n_policies: int, rng: np.random.Generator
     """
     model = planner.model
     actions = model.rules.actions
+    everywhere = np.ones(model.n_states, dtype=bool)
     costs_and_fields = []
     for _ in range(n_policies):
         choice = actions.pure(actions.uniform(model.n_states, rng))
-        choice, mu = model.scored_pair(choice, _random_law(model, rng))
+        choice, mu = model.scored_pair(choice, random_law(everywhere, rng))
         chain = model.mdp(model.field(mu, choice)).chain(choice.weights)
-        field = model.field(_with_traces(chain.limit(mu)), choice)
+        field = model.field(with_full_support(chain.limit(mu), everywhere), choice)
         costs_and_fields.append((planner.cost_of(choice, field, chain), field))
     return min(costs_and_fields, key=lambda entry: entry[0])[1]
-
-
-def _random_law(model: Model, rng: np.random.Generator) -> Array:
-    """A random μ with most of its mass on a few states, and some on each."""
-    n = model.n_states
-    return _with_traces(rng.dirichlet(np.full(n, min(_CROWDED_STATES / n, 1 / 3))))
-
-
-def _with_traces(law: Array) -> Array:
-    """A law with some mass on every state, which costs like log μ need."""
-    return np.asarray((1 - _EVEN_SHARE) * law + _EVEN_SHARE / len(law))

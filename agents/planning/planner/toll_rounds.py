@@ -4,22 +4,22 @@ Each round holds the tolls, and ``auto`` finds an equilibrium. Its externalities
 round's rates, and Anderson's method accelerates that iteration. Players overreact to a full step,
 so it is restrained in two ways:
 
-    rates = old rates + mixing · (externality − old rates) + stiffness · (z − old z)
+    rates = old rates + relaxation · (externality − old rates) + proximal weight · (seen − old seen)
 
-Box actions respond smoothly, and a small mixing is enough. Discrete ones jump where the planner
-would have the players mix. They need the stiffness, a proximal term that charges for moving what
-the callbacks see (Rockafellar, Monotone Operators and the Proximal Point Algorithm, 1976). Neither
-changes a fixed point. The units are those of ``tolled_games``.
+Box actions respond smoothly, and a small relaxation is enough. Discrete ones jump where the planner
+would have the players mix. They need the proximal term, which charges for moving what the callbacks
+see (Rockafellar, Monotone Operators and the Proximal Point Algorithm, 1976). Neither changes a
+fixed point. The units are those of ``tolled_games``.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from agents.numerics.anderson import Extrapolation
 from agents.planning.core.problem import BestPair
-from agents.planning.planner.tolled_games import Planner, Round
+from agents.planning.planner.tolled_games import Planner, TolledRound
 
 #: The rounds that Anderson's method remembers.
 _MEMORY = 30
@@ -30,13 +30,14 @@ _CHECK_FACTOR = 30
 _ROUGH_TOL = 1e-5
 #: Costs count as equal within this many times the tolerance of their rounds.
 _COST_NOISE = 10
-#: With Discrete actions, the first stiffness lets z move about this far.
+#: With Discrete actions, the first proximal weight lets what is seen move about this far.
 _FIRST_MOVE = 0.5
-#: With Box actions, the mixing of the first round.
-_FIRST_MIXING = 0.1
-#: If a round fails with a mixing below this, the response is taken to jump, and needs a stiffness.
-_LEAST_MIXING = 0.01
-#: The usual factor by which a success loosens the restraint, or a failure tightens it.
+#: With Box actions, the relaxation of the first round.
+_FIRST_RELAXATION = 0.1
+#: If a round fails with a relaxation below this, the response is taken to jump, and needs a
+#: proximal weight.
+_LEAST_RELAXATION = 0.01
+#: The usual factor by which a success lengthens the step, or a failure shortens it.
 _FACTOR = 3
 #: The iterations that ``auto`` gets, and gets again after each failure in a row. A game that takes
 #: more is sooner solved with a shorter step.
@@ -46,31 +47,35 @@ _MOST_FAILURES = 16
 
 
 @dataclass
-class _Restraint:
-    """The mixing and the stiffness, which adapt as a trust region does."""
+class _StepLength:
+    """The relaxation and the proximal weight, which adapt as a trust region does."""
 
-    mixing: float
-    stiffness: float
+    relaxation: float
+    proximal_weight: float
 
-    def loosen(self, steepness: float) -> None:
-        """After a success, let the stiffness fall toward the steepness of the externality."""
-        self.mixing = min(_FACTOR * self.mixing, 1.0)
-        self.stiffness = float(np.clip(steepness, self.stiffness / _FACTOR, self.stiffness))
+    def lengthen(self, steepness: float) -> None:
+        """After a success, let the proximal weight fall toward the steepness of the externality."""
+        self.relaxation = min(_FACTOR * self.relaxation, 1.0)
+        self.proximal_weight = float(
+            np.clip(steepness, self.proximal_weight / _FACTOR, self.proximal_weight)
+        )
 
-    def tighten(self, steepness: float) -> None:
+    def shorten(self, steepness: float) -> None:
         """After a failure, shorten the step."""
-        if not self.stiffness and self.mixing > _LEAST_MIXING:
-            self.mixing /= _FACTOR
+        if not self.proximal_weight and self.relaxation > _LEAST_RELAXATION:
+            self.relaxation /= _FACTOR
         else:
-            self.stiffness = max(_FACTOR * self.stiffness, steepness)
+            self.proximal_weight = max(_FACTOR * self.proximal_weight, steepness)
 
 
-def toll_rounds(planner: Planner, first: Round) -> Iterator[tuple[Round, BestPair | None]]:
+def toll_rounds(
+    planner: Planner, first: TolledRound
+) -> Iterator[tuple[TolledRound, BestPair | None]]:
     """Yield each round from ``first`` on, with its test if it is near enough to deserve one."""
     if planner.model.has_finite_actions:
-        restraint = _Restraint(1.0, np.abs(first.rates).max() / _FIRST_MOVE)
+        step = _StepLength(1.0, np.abs(first.rates).max() / _FIRST_MOVE)
     else:
-        restraint = _Restraint(_FIRST_MIXING, 0.0)
+        step = _StepLength(_FIRST_RELAXATION, 0.0)
     extrapolation = Extrapolation(_MEMORY)
     accepted = first
     latest = first
@@ -83,14 +88,13 @@ def toll_rounds(planner: Planner, first: Round) -> Iterator[tuple[Round, BestPai
 
         plain = np.concatenate([accepted.rates, accepted.residual, accepted.seen])
         extrapolated = extrapolation.step(plain, accepted.residual)
+        is_plain = np.array_equal(extrapolated, plain)
         rates, residual, seen = np.split(extrapolated, 3)
-        base = rates - (1 - restraint.mixing) * residual - restraint.stiffness * seen
-        start = replace(
-            planner.problem, mu=accepted.score.mu, choice=accepted.score.choice, warm=True
-        )
+        base = rates - (1 - step.relaxation) * residual - step.proximal_weight * seen
+        start = planner.start_at(accepted.score)
         tol = _ROUGH_TOL * _relative_residual(accepted) ** 2
         max_iter = _STEPS_A_ROUND * (1 + failures)
-        latest = planner.round(start, base, restraint.stiffness, tol, max_iter)
+        latest = planner.round(start, base, step.proximal_weight, tol, max_iter)
 
         has_moved = not np.array_equal(latest.seen, accepted.seen)
         has_failed = _has_failed(planner, accepted, latest)
@@ -98,19 +102,19 @@ def toll_rounds(planner: Planner, first: Round) -> Iterator[tuple[Round, BestPai
         if has_failed or not has_moved:
             extrapolation = Extrapolation(_MEMORY)
         if not has_failed:
-            restraint.loosen(_steepness(accepted, latest))
+            step.lengthen(_steepness(accepted, latest))
             accepted = latest
-        elif extrapolated is plain:
-            restraint.tighten(_steepness(accepted, latest))
+        elif is_plain:
+            step.shorten(_steepness(accepted, latest))
 
 
-def _relative_residual(found: Round) -> float:
+def _relative_residual(found: TolledRound) -> float:
     """The largest residual, as a share of the largest rate if that exceeds 1, and at most 1."""
     size = max(np.abs(found.rates).max(), 1.0)
     return float(min(np.abs(found.residual).max() / size, 1.0))
 
 
-def _has_failed(planner: Planner, before: Round, after: Round) -> bool:
+def _has_failed(planner: Planner, before: TolledRound, after: TolledRound) -> bool:
     """Whether a round raised the cost, or else passed the fixed point without coming nearer."""
     if not (after.is_solved and before.is_solved):
         return not after.is_solved
@@ -122,8 +126,8 @@ def _has_failed(planner: Planner, before: Round, after: Round) -> bool:
     return bool(is_farther and after.residual @ before.residual < 0)
 
 
-def _steepness(before: Round, after: Round) -> float:
-    """How much the externality changed for each unit that z moved; 1 if the rounds do not show."""
+def _steepness(before: TolledRound, after: TolledRound) -> float:
+    """The change of the externality over that of ``seen``; 1 if the rounds do not show it."""
     moved = np.linalg.norm(after.seen - before.seen)
     changed = np.linalg.norm(after.rates - before.rates)
     return float(changed / moved) if after.is_solved and moved and changed else 1.0

@@ -7,6 +7,7 @@ import numpy as np
 from agents.models.base import Model
 from agents.models.staged_model import StagedModel
 from agents.models.tolls import Tolls
+from agents.numerics.mdp import policy_mean
 from agents.numerics.staged import of_successors
 from mfg_env.basics.checks import Array
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
@@ -34,7 +35,12 @@ def toll_tables(
     optimum = model.with_tolls([*map(Tolls, rates)]).optimum(field, choice)
     q = model.stored_q(optimum.q(model.law(field)))
     by_stage = zip(model.stages, rates, model.choices(choice), strict=True)
-    tables = np.array([stage.toll_table(own, _shown(chosen)) for stage, own, chosen in by_stage])
+    tables = np.array(
+        [
+            _listed(stage.toll_table(own, chosen.options()), chosen)
+            for stage, own, chosen in by_stage
+        ]
+    )
     if isinstance(model, StagedModel):
         tables = _with_terminal_tolls_prepaid(model, choice, field, tables)
     deciding = np.array(rates[: len(model.deciding_stages)])
@@ -47,19 +53,21 @@ def _sees_averages(model: Model) -> bool:
     return coupling.shape is not None and not coupling.has_law
 
 
-def _shown(choice: ActionDistribution) -> Array:
-    """The actions whose tolls are listed: all Discrete ones, or each state's likeliest in a Box."""
-    return choice.options() if choice.action_set is None else choice.likeliest()[:, None]
+def _listed(tolls: Array, choice: ActionDistribution) -> Array:
+    """The tolls (S, k) on a policy's columns, or with Box actions only their mean (S, 1)."""
+    return tolls if choice.action_set is None else policy_mean(choice.weights, tolls)[:, None]
 
 
 def _with_terminal_tolls_prepaid(
     model: StagedModel, choice: ActionDistribution, field: Array, tables: Array
 ) -> Array:
     """The tolls before T, where the last step also pays the expected toll on the final state."""
-    action_set = None if choice.action_set is None else _shown(choice)
-    layers = model.mdp(field, action_set).layers
+    layers = model.mdp(field, choice.action_set).layers
+    choices = model.choices(choice)
     terminal = tables[:, :, 0] * (model.tree.times == model.tree.depth)[:, None]
     for stage in np.flatnonzero(model.tree.times == model.tree.depth - 1).tolist():
         expected = layers[stage].kernel.expect(of_successors(model.tree[stage], terminal))
-        tables[stage] += model.discount * expected.reshape(tables[stage].shape)
+        tables[stage] += model.discount * _listed(
+            expected.reshape(layers[stage].cost.shape), choices[stage]
+        )
     return tables[: model.n_inner]

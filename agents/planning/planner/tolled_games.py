@@ -1,7 +1,9 @@
 """One round of the planner: an equilibrium of the game with some tolls, and its externalities.
 
 The rates of all stages form one vector, in units of the cost scale. What the callbacks see at all
-stages forms another, z, in units of its spread.
+stages forms another, ``seen``, in units of its spread. The rates that are charged are
+
+    base + proximal weight · seen
 """
 
 from collections.abc import Iterator
@@ -11,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.evaluation.score import Score
+from agents.evaluation.tolerance import LOOSE_TOL, Condition, worst
 from agents.linearise.externalities import marginal_rates
 from agents.linearise.population_outputs import seen_range
 from agents.models.base import Model
@@ -19,7 +22,7 @@ from agents.numerics.chains import Chain
 from agents.numerics.deadline import OutOfTime
 from agents.numerics.mdp import policy_mean
 from agents.numerics.one_sided import slope_rounding
-from agents.planning.auto.routes import auto
+from agents.planning.auto.routes import AUTO_MAX_ITER, auto
 from agents.planning.core.convergence_check import as_scored
 from agents.planning.core.loop import run
 from agents.planning.core.problem import BestPair, Problem
@@ -28,12 +31,11 @@ from mfg_env.basics.checks import Array
 from mfg_env.definition.spaces.action_distributions import ActionDistribution
 
 #: The last equilibria are found this many times more accurately than the optimum is asked for.
+#: Any round counts as solved if it misses its own tolerance by no more than that.
 _MARGIN = 30
-#: The default for the most iterations of ``auto`` in a round, which is that of ``solve``.
-_MOST_STEPS = 3000
 
 
-class Round(NamedTuple):
+class TolledRound(NamedTuple):
     """An equilibrium of the game with some tolls, and what it means to the planner."""
 
     #: The pair, scored in that tolled game.
@@ -43,7 +45,7 @@ class Round(NamedTuple):
     is_solved: bool
     #: The population's cost without the tolls.
     cost: float
-    #: z.
+    #: What the callbacks of all stages see.
     seen: Array
     #: The rates that would charge each player its externality at this pair.
     rates: Array
@@ -52,7 +54,7 @@ class Round(NamedTuple):
 
 
 class Planner:
-    """Solves and checks the game of a ``problem`` under the rates base + stiffness · z."""
+    """Solves and checks the game of a ``problem`` under any tolls."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -62,7 +64,8 @@ class Planner:
         lengths = [len(ranges[stage].sizes) for stage in stages]
         self._sizes = np.concatenate([ranges[stage].sizes for stage in stages])
         self._ends = np.cumsum(lengths)[:-1]
-        #: A mask of the entries of z that some callback reads. A terminal cost may read none.
+        #: A mask of the entries of ``seen`` that some callback reads. A terminal cost may read
+        #: none.
         self._is_read = np.repeat([stage.rules.sees_population for stage in stages], lengths)
         self.no_tolls = np.zeros(len(self._sizes))
 
@@ -74,8 +77,32 @@ class Planner:
         """
         return self.model.discount == 1 or not self.model.criterion.has_long_run
 
+    @property
+    def chooses_classes(self) -> bool:
+        """Whether the policy decides in which of several closed classes the players settle."""
+        return bool(self.problem.class_masses.branching.any())
+
+    @property
+    def covers_all_choices(self) -> bool:
+        """Whether the planner's conditions cover every choice that bears on the result.
+
+        They do not for a discounted steady state whose class masses depend on the way to it.
+        """
+        return self.compares_costs or not self.chooses_classes
+
+    def start_at(self, scored: Score) -> Problem:
+        """The problem that begins at an earlier pair.
+
+        If players choose their class it begins afresh, since a warm start would keep their masses.
+        """
+        if self.chooses_classes and self.compares_costs:
+            return replace(
+                self.problem, mu=self.problem.class_masses.start, warm=False, choice=None
+            )
+        return replace(self.problem, mu=scored.mu, choice=scored.choice, warm=True)
+
     def seen(self, field: Array) -> Array:
-        """The z of a field."""
+        """What the callbacks of all stages see at a field, in units of its spread."""
         by_stage = zip(self.model.stages, self.model.fields(field), strict=True)
         seen = np.concatenate([stage.seen(own) for stage, own in by_stage])
         return np.asarray(self._is_read * seen / self._sizes)
@@ -93,22 +120,22 @@ class Planner:
         self,
         start: Problem,
         base: Array,
-        stiffness: float,
+        proximal_weight: float,
         tol: float = 0.0,
-        max_iter: int = _MOST_STEPS,
-    ) -> Round:
+        max_iter: int = AUTO_MAX_ITER,
+    ) -> TolledRound:
         """Find an equilibrium from ``start``, to the tolerance ``tol`` or else the finest one."""
         tol = max(tol, self.problem.tol / _MARGIN)
-        problem = self._afresh(start, self._tolled(base, stiffness), tol, max_iter)
+        problem = self._afresh(start, self._tolled(base, proximal_weight), tol, max_iter)
         scored = _best_of(problem, auto(problem))
         is_solved = problem.best.shortfall <= _MARGIN
         seen = self.seen(scored.field)
         rates = self.rates_at(scored.choice, scored.field)
-        residual = rates - base - stiffness * seen
+        residual = rates - base - proximal_weight * seen
         cost = self.cost_of(scored.choice, scored.field, scored.chain)
-        return Round(scored, tol, is_solved, cost, seen, rates, residual)
+        return TolledRound(scored, tol, is_solved, cost, seen, rates, residual)
 
-    def checked(self, found: Round) -> BestPair:
+    def checked(self, found: TolledRound) -> BestPair:
         """Test the planner's first-order conditions.
 
         They say that the pair is an equilibrium of the game with its own externalities as tolls.
@@ -118,12 +145,21 @@ class Planner:
         model.roughness = slope_rounding(self.model.precision), self.model.roughness[1]
         problem = self._afresh(self.problem, model, self.problem.tol, max_iter=1)
         _best_of(problem, iter([Iterate(found.score.choice, found.score.mu, check=True)]))
-        return problem.best
+        best = problem.best
+        if self.chooses_classes and best.score is not None and best.condition is not None:
+            best.condition = worst([best.condition, self._class_condition(best.score)])
+        return best
 
-    def _tolled(self, base: Array, stiffness: float) -> Model:
+    def _class_condition(self, scored: Score) -> Condition:
+        """The condition that new players, from the initial law, could not settle more cheaply."""
+        saved = (scored.mu - self.problem.class_masses.start) @ scored.optimum.values.gain
+        limit = max(self.problem.tol, LOOSE_TOL) * self.model.scale
+        return Condition("what players would save by settling elsewhere", float(saved), limit)
+
+    def _tolled(self, base: Array, proximal_weight: float) -> Model:
         bases = self.by_stage(base)
-        if stiffness:
-            slopes = self.by_stage(stiffness * self._is_read / self._sizes)
+        if proximal_weight:
+            slopes = self.by_stage(proximal_weight * self._is_read / self._sizes)
             return self.model.with_tolls([*map(Tolls, bases, slopes)])
         return self.model.with_tolls([*map(Tolls, bases)]) if base.any() else self.model
 

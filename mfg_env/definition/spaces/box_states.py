@@ -20,12 +20,12 @@ from mfg_env.definition.spaces.measures import (
     draw_atoms,
     recast,
     trusted_measure,
-    wasserstein,
     with_aggregate,
     with_parts_of,
 )
 from mfg_env.definition.spaces.nodes import Nodes
 from mfg_env.definition.spaces.states import States
+from mfg_env.definition.spaces.transport import wasserstein
 
 #: The uniform law is represented on a lattice of about 4,000 points. These are its nodes on each
 #: axis in 1, 2 and 3 continuous dimensions.

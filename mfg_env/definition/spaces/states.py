@@ -15,16 +15,10 @@ from mfg_env.definition.spaces.domains import Domain, FiniteDomain, checked_labe
 from mfg_env.definition.spaces.grids import GridSize
 from mfg_env.definition.spaces.labelled import ordered_array
 from mfg_env.definition.spaces.layouts import StateLayout
-from mfg_env.definition.spaces.measures import (
-    Measure,
-    MeasureLike,
-    draw_atoms,
-    total_variation,
-    trusted_measure,
-    wasserstein,
-)
+from mfg_env.definition.spaces.measures import Measure, MeasureLike, draw_atoms, trusted_measure
 from mfg_env.definition.spaces.nodes import AllStates, Nodes
 from mfg_env.definition.spaces.sampling import apportioned
+from mfg_env.definition.spaces.transport import total_variation, wasserstein
 
 
 class Cohort(NamedTuple):

@@ -200,6 +200,7 @@ def test_under_common_noise_a_direct_search_finds_no_better_policy(kind):
     policy = np.asarray(optimum.policy)
     assert optimum.cost == pytest.approx(rules.mean_total_cost(policy[..., 0]))
     assert optimum.cost <= searched(rules.mean_total_cost, 3 * rules.N) + 1e-7
+    assert np.array_equal(optimum.scenario([0, 1, 1]).tolls, optimum.tolls[[0, 2]])
     assert agents.exploitability(rules.with_shock(optimum.tolls), optimum.policy) < 1e-7
 
 
@@ -354,3 +355,47 @@ def test_what_cannot_be_compared_is_refused():
         agents.price_of_anarchy(game, [[1, 0]])
     with pytest.raises(ValueError, match="starts"):
         agents.social_optimum(game, starts=0)
+
+
+def roads(count, cost):
+    kernel = np.ones((1, count, 1))
+    return FiniteGame(
+        1, count, lambda law: [cost(law[0])], kernel, 1.0, interaction=StateActionLaw()
+    )
+
+
+def test_the_planner_chooses_in_which_class_players_settle():
+    def cost(mu):
+        return [[0, 0], [1, 1], [mu[2], mu[2]]]
+
+    game = FiniteGame(3, 2, cost, np.eye(3)[[[1, 2], [1, 1], [2, 2]]], 1.0, initial=[1, 0, 0])
+    optimum = agents.social_optimum(game)
+    assert optimum.cost == pytest.approx(0.75)
+    assert optimum.policy[0] == pytest.approx([0.5, 0.5], abs=1e-5)
+
+
+def test_a_concave_road_shows_among_steeply_convex_ones():
+    game = roads(
+        12, lambda law: np.append([1 - 0.3 * law[0], 1.1 - 0.8 * law[1]], 1 + 16 * law[2:])
+    )
+    optimum = agents.social_optimum(game, starts=2)
+    assert (optimum.cost, is_called("global", optimum)) == (pytest.approx(0.3), False)
+
+
+def test_a_cost_that_falls_only_next_to_a_bound_is_found():
+    game = one_shot(lambda x, a, m: 2 + (a[:, 0] - 0.3) ** 2 - 30 * max(m[0] - 0.8, 0) ** 2)
+    optimum = agents.social_optimum(game)
+    assert (optimum.cost, is_called("global", optimum)) == (pytest.approx(1.29), False)
+
+
+def test_a_kink_is_not_taken_for_an_optimum():
+    game = roads(3, lambda law: 2 + np.array([0, 1, 1]) - 3 * min(law[1:]))
+    found = agents.social_optimum(game, starts=2, max_iter=10, strict=False)
+    assert found.cost < 1.6
+    assert not is_called("global", found)
+
+
+def test_a_regularised_solution_is_no_equilibrium_to_compare_with():
+    game = two_roads()
+    softened = agents.solve(game, method="regularised", temperature=1.0)
+    assert "is no equilibrium" in agents.price_of_anarchy(game, softened).notes[0]

@@ -165,3 +165,14 @@ def test_a_study_ranks_it_reruns_it_alone_and_survives_its_error(tmp_path):
     again = run()
     assert again.reused == 3  # The search for equilibria, and the built-in method with its gap.
     assert [row["exploitability"] for row in again.rows[-2:]] == [r["exploitability"] for r in rows]
+
+
+def test_a_method_that_yields_nothing_in_time_gets_no_credit():
+    def too_late(game, seed):
+        while True:
+            agents.best_response(game, game.initial)
+        yield
+
+    game = FiniteGame(1, 2, [[0, 1]], [[[1], [1]]], 0.5)
+    late = agents.solve(game, method=too_late, time_limit=0.05, strict=False)
+    assert (late.converged, late.kind) == (False, "unknown")
