@@ -31,7 +31,11 @@ plugins:
               warn_unknown_params: false
 nav:
   - index.md
-  - tutorial.md
+  - problem.md
+  - Walk-throughs:
+      - tutorial.md
+      - economy.md
+      - crowd.md
   - Games:
       - your-own-game.md
       - continuous.md
