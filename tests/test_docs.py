@@ -36,6 +36,8 @@ SLOW_PAGES = (
     "tutorial.md",
     "horizons.md",
     "other-libraries.md",
+    "economy.md",
+    "crowd.md",
 )
 BLOCK = re.compile(
     r'^(?:<!-- tolerance: ([^\n]+) -->\n)?```(\w*)(?: title="(.+?)")?\n(.*?)^```$',
