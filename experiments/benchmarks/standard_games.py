@@ -147,18 +147,19 @@ def room() -> FiniteGame:
 
 
 def weather(steps: int) -> FiniteGame:
-    """Walkers on a ring of 20 places avoid crowds, and a fair coin picks the best place each step.
+    """A monotone game of 20 states and 3 actions, whose random tables depend on a binary shock.
 
-    The tree has 2^(steps + 1) − 1 histories. A move fails with probability 0.2.
+    The tree has 2^(steps + 1) − 1 histories, and the crowding is strong enough that players mix.
     """
-    places = np.arange(20)
-    moves = np.array([-1, 0, 1])
-    landings = np.eye(20)[(places[:, None] + moves) % 20]
-    kernel = 0.8 * landings + 0.2 * np.eye(20)[:, None]
-
-    def cost(mu: Array, t: int, z: int) -> Array:
-        distance = 1 - np.cos(2 * np.pi * (places - 5 - 10 * z) / 20)
-        return np.asarray((10 * mu + distance)[:, None] + 0.1 * np.abs(moves))
-
-    coin = CommonNoise(np.full((2, 2), 0.5), initial=[1, 0])
-    return FiniteGame(20, 3, cost, kernel, 1.0, horizon=steps, common_noise=coin)
+    rng = np.random.default_rng(0)
+    costs = rng.random((2, 20, 3))
+    kernels = rng.dirichlet(np.full(20, 0.3), (2, 20, 3))
+    return FiniteGame(
+        20,
+        3,
+        lambda mu, t, z: costs[z] + 5 * mu[:, None],
+        lambda mu, t, z, z_next: kernels[z_next],
+        1.0,
+        horizon=steps,
+        common_noise=CommonNoise(np.array([[0.9, 0.1], [0.3, 0.7]]), initial=[1, 0]),
+    )

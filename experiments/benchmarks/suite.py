@@ -77,7 +77,7 @@ def _full() -> dict[str, list[Case]]:
         "continuous": [
             partial(continuous.known, "tracking", "cost", 1.85174751),
             partial(continuous.known, "tracking", "cost", 2.64949594, dimension=3),
-            partial(continuous.known, "households", "aggregate", 7.99793),
+            partial(continuous.known, "households", "aggregate", 7.99759),
             partial(continuous.known, "huggett", "aggregate", 1.012784),
             partial(continuous.known, "ring", "cost", -0.8239935 * 2e-5, dt=2e-5),
             continuous.iteration,

@@ -95,7 +95,7 @@ def describe(game: Game, solution: Solution) -> str:
     work = (
         f"{solution.samples:,} samples"
         if solution.samples
-        else f"{len(solution.history)} iterations"
+        else f"{len(solution.history)} iteration{'s' * (len(solution.history) != 1)}"
     )
     verdict = "converged" if solution.converged else "NOT converged"
     kind = "exact" if solution.grid is None else "exact on the grid"

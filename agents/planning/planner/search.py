@@ -1,5 +1,6 @@
 """The search for the best optimum: the rounds from each start, and the choice among them."""
 
+import math
 from itertools import count, islice
 from typing import NamedTuple
 
@@ -19,6 +20,11 @@ _MANY_STARTS = 8
 _FEW_STARTS = 2
 #: A problem is small up to this many state-action pairs, over all stages.
 _SMALL = 150
+#: A further start may take this many times the iterations of the first, plus ``_LEAST_EFFORT``. If
+#: it has found a cheaper pair by then, that one is followed to its end afterwards.
+_EFFORT_FACTOR = 2
+#: The iterations that a further start gets in any case.
+_LEAST_EFFORT = 200
 #: A start is abandoned once what the callbacks see is this near a known optimum, in its spread.
 _SAME_OPTIMUM = 1e-2
 #: Costs within this many times the tolerance count as equal.
@@ -61,25 +67,29 @@ class OptimumSearch:
         place by its own tolls, and no other start is tried unless the user has asked for that.
         """
         planner = self.planner
-        self._descend(earlier_optimum(planner) if from_optimum else equilibrium(planner))
+        effort = self._descend(earlier_optimum(planner) if from_optimum else equilibrium(planner))
         first = self.candidates[0]
         rates = planner.by_stage(first.found.rates)
         convexity = convexity_at(planner.model, first.found.score, rates)
         is_global = convexity.holds and first.is_optimum and planner.covers_all_choices
         is_small = planner.model.n_states * planner.model.n_actions <= _SMALL
-        usual = _MANY_STARTS if is_small and planner.model.has_finite_actions else _FEW_STARTS
+        usual = _MANY_STARTS if is_small and planner.is_finite else _FEW_STARTS
         starts = self._record.settings.get("starts", 1 if from_optimum or is_global else usual)
         for start in islice(
             further_starts(planner, first.found, convexity.below_tangent), starts - 1
         ):
-            self._descend(start)
+            self._descend(start, _EFFORT_FACTOR * effort + _LEAST_EFFORT)
         best = self.best()
         if not best.is_optimum and best.found is self._cheapest:
             self._descend(best.found)
         self.is_global = is_global and not self._is_cheaper(self.best().found, first.found)
 
-    def _descend(self, first: TolledRound) -> None:
-        """Run the rounds from one start, and keep where they end as a candidate."""
+    def _descend(self, first: TolledRound, most_effort: float = math.inf) -> int:
+        """Run the rounds from one start, and keep where they end as a candidate.
+
+        The result is the effort, in iterations of ``auto``. The rounds end at ``most_effort``.
+        """
+        effort = 0
         max_iter = self._record.settings["max_iter"]
         known = [candidate.found for candidate in self.candidates if candidate.is_optimum]
         self.candidates.append(Candidate(first, None))
@@ -96,7 +106,11 @@ class OptimumSearch:
                 self._progress(done, max_iter)
             if self.candidates[-1].is_optimum or any(self._repeats(found, old) for old in known):
                 break
+            effort += found.iterations
+            if effort > most_effort:
+                return effort
         self.finished += 1
+        return effort
 
     def _repeats(self, found: TolledRound, optimum: TolledRound) -> bool:
         """Whether a round is on its way to an optimum that is known already."""

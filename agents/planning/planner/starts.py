@@ -19,12 +19,14 @@ _TARGET_WEIGHT = 1000.0
 _HOLDING_WEIGHT = 1.0
 #: A random start is only needed to this tolerance.
 _START_TOL = 1e-5
-#: With Discrete actions, the starts take the best of so many random policies, in turn. Large
+#: It gets this many iterations of ``auto``, since an unsolved one serves as a start too.
+_START_STEPS = 60
+#: In a finite game, the starts take the best of so many random policies, in turn. Large
 #: samples find a promising start, and small ones a different one.
 _POLICIES_A_START = (24, 1, 4)
 #: With more states than this over all stages, random policies are all alike, and one is drawn.
 _FEW_STATES = 200
-#: With Box actions, a random start has up to this many times the tolls of the first result.
+#: In a continuous game, a random start has up to this many times the tolls of the first result.
 _MOST_TOLLS = 2.0
 
 
@@ -39,7 +41,7 @@ def earlier_optimum(planner: Planner) -> TolledRound:
     assert problem.choice is not None
     choice, mu = planner.model.scored_pair(problem.choice, problem.mu)
     field = planner.model.field(mu, choice)
-    proximal_weight = _HOLDING_WEIGHT if planner.model.has_finite_actions else 0.0
+    proximal_weight = _HOLDING_WEIGHT if planner.is_finite else 0.0
     base = planner.rates_at(choice, field) - proximal_weight * planner.seen(field)
     return planner.round(problem, base, proximal_weight)
 
@@ -49,17 +51,17 @@ def further_starts(
 ) -> Iterator[TolledRound]:
     """Yield equilibria under other tolls for ever, beginning near any promising ``target`` field.
 
-    With Discrete actions the tolls pull toward the mean field of a random policy. Box actions get a
-    random multiple of the tolls of the ``first`` result instead, and the search for their
+    In a finite game the tolls pull toward the mean field of a random policy. A continuous one gets
+    a random multiple of the tolls of the ``first`` result instead, and the search for its
     equilibrium begins at a random law.
     """
     model = planner.model
     rng = np.random.default_rng(0)
-    # A pull on each node's mass is a crowding that the routes for Box actions are slow to solve.
-    if target is not None and (model.has_finite_actions or model.rules.coupling.shape):
+    # A pull on each node's mass is a crowding that the routes for grids are slow to solve.
+    if target is not None and (planner.is_finite or model.rules.coupling.shape):
         yield _pulled_toward(planner, target, _TARGET_WEIGHT)
     for n_policies in cycle(_POLICIES_A_START if model.n_states <= _FEW_STATES else [1]):
-        if model.has_finite_actions:
+        if planner.is_finite:
             yield _pulled_toward(
                 planner, _promising_field(planner, n_policies, rng), _PULLING_WEIGHT
             )
@@ -69,14 +71,16 @@ def further_starts(
             mu = random_law(np.ones(len(mu), dtype=bool), rng)
         base = rng.uniform(0, _MOST_TOLLS) * first.rates
         cold = replace(planner.problem, mu=mu, warm=False, choice=None)
-        yield planner.round(cold, base, 0.0, _START_TOL)
+        yield planner.round(cold, base, 0.0, _START_TOL, _START_STEPS)
 
 
 def _pulled_toward(planner: Planner, field: Array, weight: float) -> TolledRound:
     """An equilibrium under tolls that charge for the distance from a field."""
     proximal_weight = weight * planner.model.criterion.total_weight
     cold = replace(planner.problem, warm=False, choice=None)
-    return planner.round(cold, -proximal_weight * planner.seen(field), proximal_weight, _START_TOL)
+    return planner.round(
+        cold, -proximal_weight * planner.seen(field), proximal_weight, _START_TOL, _START_STEPS
+    )
 
 
 def _promising_field(planner: Planner, n_policies: int, rng: np.random.Generator) -> Array:

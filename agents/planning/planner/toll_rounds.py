@@ -6,9 +6,9 @@ so it is restrained in two ways:
 
     rates = old rates + relaxation · (externality − old rates) + proximal weight · (seen − old seen)
 
-Box actions respond smoothly, and a small relaxation is enough. Discrete ones jump where the planner
-would have the players mix. They need the proximal term, which charges for moving what the callbacks
-see (Rockafellar, Monotone Operators and the Proximal Point Algorithm, 1976). Neither changes a
+Continuous games respond smoothly, and a small relaxation is enough. In a finite one, players jump
+where the planner would have them mix. That needs the proximal term, which charges for moving what
+is seen (Rockafellar, Monotone Operators and the Proximal Point Algorithm, 1976). Neither changes a
 fixed point. The units are those of ``tolled_games``.
 """
 
@@ -30,9 +30,9 @@ _CHECK_FACTOR = 30
 _ROUGH_TOL = 1e-5
 #: Costs count as equal within this many times the tolerance of their rounds.
 _COST_NOISE = 10
-#: With Discrete actions, the first proximal weight lets what is seen move about this far.
+#: In a finite game, the first proximal weight lets what is seen move about this far.
 _FIRST_MOVE = 0.5
-#: With Box actions, the relaxation of the first round.
+#: In a continuous game, the relaxation of the first round.
 _FIRST_RELAXATION = 0.1
 #: If a round fails with a relaxation below this, the response is taken to jump, and needs a
 #: proximal weight.
@@ -72,7 +72,7 @@ def toll_rounds(
     planner: Planner, first: TolledRound
 ) -> Iterator[tuple[TolledRound, BestPair | None]]:
     """Yield each round from ``first`` on, with its test if it is near enough to deserve one."""
-    if planner.model.has_finite_actions:
+    if planner.is_finite:
         step = _StepLength(1.0, np.abs(first.rates).max() / _FIRST_MOVE)
     else:
         step = _StepLength(_FIRST_RELAXATION, 0.0)

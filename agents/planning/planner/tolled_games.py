@@ -43,6 +43,8 @@ class TolledRound(NamedTuple):
     #: The tolerance that ``auto`` was given, and whether it came near enough to that.
     tol: float
     is_solved: bool
+    #: The iterations that it took.
+    iterations: int
     #: The population's cost without the tolls.
     cost: float
     #: What the callbacks of all stages see.
@@ -67,6 +69,8 @@ class Planner:
         #: A mask of the entries of ``seen`` that some callback reads. A terminal cost may read
         #: none.
         self._is_read = np.repeat([stage.rules.sees_population for stage in stages], lengths)
+        #: Whether states and actions are finitely many, so that players respond to tolls by jumps.
+        self.is_finite = self.model.exactness == "exact"
         self.no_tolls = np.zeros(len(self._sizes))
 
     @property
@@ -133,7 +137,8 @@ class Planner:
         rates = self.rates_at(scored.choice, scored.field)
         residual = rates - base - proximal_weight * seen
         cost = self.cost_of(scored.choice, scored.field, scored.chain)
-        return TolledRound(scored, tol, is_solved, cost, seen, rates, residual)
+        iterations = len(problem.record.history)
+        return TolledRound(scored, tol, is_solved, iterations, cost, seen, rates, residual)
 
     def checked(self, found: TolledRound) -> BestPair:
         """Test the planner's first-order conditions.

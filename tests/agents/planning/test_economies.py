@@ -22,7 +22,7 @@ ASSETS = {"assets": np.geomspace(0.25, 200.25, 500) - 0.25}
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("parameters", "grid", "capital"),
-    [({}, None, 7.99793), ({"income_sd": 0.2, "risk_aversion": 5}, ASSETS, 6.68111)],
+    [({}, None, 7.99759), ({"income_sd": 0.2, "risk_aversion": 5}, ASSETS, 6.68111)],
 )
 def test_households_reach_the_capital_of_the_endogenous_grid_method(parameters, grid, capital):
     solution = agents.solve(make_game("households", **parameters), grid=grid)

@@ -220,7 +220,7 @@ def test_workers_keep_to_one_thread(tmp_path, no_figures, monkeypatch):
     (file := tmp_path / "sides.py").write_text(GAME.replace("os._exit(9)", probe))
     games = [{"game": f"{file}:game", "parameters": {"fate": "die"}}]
     result = run_study({"games": games, "methods": ["auto"]}, out=tmp_path / "out", workers=1)
-    assert result.rows[0]["error"] == "ValueError: {1}"
+    assert result.rows[0]["error"].startswith("ValueError: {1} (at ")
 
 
 @pytest.fixture
