@@ -492,6 +492,7 @@ def test_a_lone_player_s_gap_lies_between_its_bounds_or_is_refused(case, root):
 
 
 @every_value
+@pytest.mark.long
 def test_each_learner_reports_the_errors_of_its_pair_or_is_refused(case, root):
     for method, is_taken in methods_of(root, "learn", case).items():
         learn = partial(agents.learn, case.game, method=method, seed=0, grid=grid_of(case))

@@ -330,6 +330,7 @@ def test_benchmarks_report_a_ratio_and_memory(mfg):
         "standard",
     ],
 )
+@pytest.mark.long
 def test_so_do_the_other_benchmarks(mfg, monkeypatch, name):
     """Their cases run in this process, which spares an interpreter for each."""
     monkeypatch.setattr(loky, "ProcessPoolExecutor", ThreadPoolExecutor)

@@ -95,6 +95,7 @@ def test_coordinates_are_independent(law):
 @pytest.mark.parametrize(
     ("law", "mean"), [(stats.bernoulli(0.3, loc=-0.5), -0.2), (stats.vonmises(4, loc=3), 3)]
 )
+@pytest.mark.long
 def test_solve_and_simulate_play_the_same_game(law, mean):
     game = ContinuousGame(
         Box(-9.0, 9.0),

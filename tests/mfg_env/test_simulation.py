@@ -103,6 +103,7 @@ def test_a_forbidden_action_is_replaced_with_a_warning():
     ],
 )
 @pytest.mark.filterwarnings("ignore:Estimated error of the grid")
+@pytest.mark.long
 def test_ten_thousand_players_on_the_true_dynamics_settle_near_the_mean_field(name, grid, bound):
     game = make_game(name)
     solution = agents.solve(game, grid=grid)

@@ -106,6 +106,7 @@ def test_own_state_and_given_deviations_agree_with_brute_force(discount, informe
     ("discount", "teams", "informed"),
     [(0.6, [0, 1, 1], ()), (1.0, [0, 1, 1], ()), (0.6, [1, 0, 0], (1,)), (1.0, [0, 0, 0], (0,))],
 )
+@pytest.mark.long
 def test_sampled_gaps_of_profiles_agree_with_brute_force(discount, teams, informed, monkeypatch):
     monkeypatch.setattr("agents.evaluation.gaps.sampled.lower_bound._PILOT_RUNS", 128)
     monkeypatch.setattr("agents.evaluation.gaps.dual_bound.upper_bound._FITTED_STEPS", 800)

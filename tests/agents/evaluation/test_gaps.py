@@ -132,6 +132,7 @@ def test_intervals_are_neither_too_narrow_nor_too_wide():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_upper_bound")
+@pytest.mark.long
 def test_players_one_by_one_give_the_same_gap_as_counts():
     game, policy, law = random_case(0, 34, 0.5)
     gap = partial(agents.nash_gap, game, policy, 2, initial=law)

@@ -43,6 +43,7 @@ def exact_and_sampled(game, policy, n, **options):
         ("sis", {"discount": 0.8}, 300),
     ],
 )
+@pytest.mark.long
 def test_the_band_holds_an_equilibriums_gap_within_15_percent(name, options, n):
     game = make_game(name, **options)
     true, gap = exact_and_sampled(game, agents.solve(game).policy, n)
@@ -84,6 +85,7 @@ def bounds(monkeypatch):
         ("sis", [[0.5, 0.5], [1, 0]], 15, [0.5, 0.5]),
     ],
 )
+@pytest.mark.long
 def test_the_bound_covers_over_many_seeds(bounds, name, policy, n, initial):
     ratios = bounds(make_game(name, discount=0.6), policy, n, 40, initial)
     assert (ratios < 1).sum() <= 3

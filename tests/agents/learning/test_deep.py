@@ -43,6 +43,7 @@ def test_box_actions_are_learned(method, steps):
 
 
 @pytest.mark.parametrize("method", ["dqn", "ppo"])
+@pytest.mark.long
 def test_the_games_discount_reaches_the_algorithm(method):
     # Paying 1 now spares a cost of 4 in the next step, which is worth it above a discount of 1/3.
     kernel = np.eye(2)[[[1, 0], [0, 0]]]
@@ -52,6 +53,7 @@ def test_the_games_discount_reaches_the_algorithm(method):
         assert (solution.policy[0, 1] > 0.5) == pays
 
 
+@pytest.mark.long
 def test_dqn_bootstraps_through_the_time_limit():
     game = FiniteGame(2, 1, [[0], [1]], np.eye(2)[:, None], 0.9)
     solution = agents.learn(game, method="dqn", steps=60_000, rounds=1, episode_steps=5)

@@ -21,6 +21,7 @@ def test_learners_near_the_equilibrium_and_its_q(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_ppo_learns_a_policy_for_each_step():
     tables = Tables(2)
     learned = agents.learn(tables.game, method="ppo", steps=60_000, rounds=6)

@@ -46,6 +46,7 @@ class Sides:
 @pytest.mark.parametrize(
     ("name", "discount"), [("malware", 0.8), ("malware", 1.0), ("malware_binary", 0.8)]
 )
+@pytest.mark.long
 def test_q_learning_reaches_the_equilibrium(name, discount):
     game = make_game(name, discount=discount)
     law = agents.solve(game).mean_field.weights

@@ -156,6 +156,7 @@ def test_a_solve_that_starts_at_the_equilibrium_stays_there(method):
 
 @pytest.mark.slow
 @DISCOUNTS
+@pytest.mark.long
 def test_a_game_without_an_equilibrium_fails_with_its_best_pair(discount):
     def cost(mu):
         return [[1, 1], [0, 0]] if mu[0] >= 0.5 else [[0, 0], [1, 1]]

@@ -74,6 +74,7 @@ def test_firms_between_the_nodes_pay_that_cost(firms):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_firm_among_those_who_never_adjust_saves_about_what_a_best_response_does():
     game = make_game("menu_cost", discount=0.5)
     start = Measure(np.linspace(-0.2, 0.2, 41))

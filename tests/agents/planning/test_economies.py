@@ -148,6 +148,7 @@ def test_an_environment_plays_the_nearest_action_with_a_finite_cost(asked, playe
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_sampled_gap_keeps_to_the_bounds():
     gap = agents.nash_gap(budgeted(), lambda x: np.full(len(x["mood"]), 1.0), 3, precision=0.05)
     exact = 0.25 - (RICH - 1.5) ** 2 + 0.01 * np.log(RICH)

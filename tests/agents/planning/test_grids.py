@@ -69,6 +69,7 @@ def test_smooth_weights_have_no_kink_on_uneven_nodes():
         (3, None, 2.64949594, [0.0464, 0.0461, 0.0457]),
     ],
 )
+@pytest.mark.long
 def test_tracking_meets_its_riccati_equation(dimension, grid, cost, variances):
     solution = agents.solve(make_game("tracking", dimension=dimension), grid=grid)
     assert solution.cost == pytest.approx(cost, rel=1e-5)

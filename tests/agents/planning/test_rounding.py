@@ -62,6 +62,7 @@ def test_the_perturbation_reaches_the_costs(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", list_games())
+@pytest.mark.long
 def test_the_catalogue_is_solved_with_perturbed_costs_and_on_a_neighbouring_grid(name, monkeypatch):
     nodes = NODES.get(name)
     exact = agents.solve(make_game(name), grid=nodes)

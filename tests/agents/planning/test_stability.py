@@ -54,6 +54,7 @@ def test_the_uniform_law_is_said_to_repel_above_the_critical_coupling(coupling):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("wells", "count"), [(0.0, 1), (0.3, 2)])
+@pytest.mark.long
 def test_rotations_count_as_one_only_if_the_game_has_no_preferred_phase(wells, count):
     found = agents.find_equilibria(kuramoto(2.0, wells), starts=7, grid=48)
     synchronised = [solution for solution in found if abs(order_of(solution).real) > 0.5]

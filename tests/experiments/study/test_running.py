@@ -276,6 +276,7 @@ def test_a_cluster_survives_the_loss_of_a_worker(cluster, mfg, tmp_path, no_figu
         pd.testing.assert_frame_equal(here, there)
 
 
+@pytest.mark.long
 def test_a_study_says_that_it_waits_and_why_a_worker_is_unfit(cluster, mfg_process, tmp_path):
     address, new_worker = cluster
     (tmp_path / "study.toml").write_text('games = ["left_right"]\nmethods = ["auto"]')

@@ -252,6 +252,7 @@ def test_wrappers_stack_in_any_order(layers):
         (STEERING, "SAC", ON_A_BOX, "normalise, then stack"),
     ],
 )
+@pytest.mark.long
 def test_a_simulation_of_the_law_costs_what_the_models_own_draws_do(game, name, stacks, stack):
     env, steps = stacks[stack][0](game), 4
     model = model_of(name, env)
