@@ -125,7 +125,7 @@ def test_that_check_tells_an_extension_from_a_break(new, compatible):
     assert extends(new, "f(a, b=1, *, c=2, **more)") is compatible
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", ["wheel", pytest.param("git", marks=pytest.mark.long)])
 @pytest.mark.processes
 def test_an_installed_copy_works_beside_folders_of_the_same_names(
     root, tmp_path, monkeypatch, route
