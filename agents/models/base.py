@@ -25,7 +25,7 @@ from mfg_env.basics.checks import DOUBLE, Array, Matrix
 from mfg_env.definition.game.base import Game, rules_of
 from mfg_env.definition.rules.player_functions import NotFiniteError
 from mfg_env.definition.spaces.action_distributions import ActionDistribution, ActionMixture
-from mfg_env.definition.spaces.bounds import NoAction
+from mfg_env.definition.spaces.bounds import MARGIN, NoAction
 from mfg_env.definition.spaces.measures import Measure, with_aggregate
 from mfg_env.definition.spaces.nodes import Nodes
 from mfg_env.policies.strategy import Strategy
@@ -401,6 +401,14 @@ class Model(ABC):
         return max(self.roughness[0], self.rules.precision["cost"])
 
     @property
+    def cost_resolution(self) -> float:
+        """The relative difference below which costs on the lattice count as the same.
+
+        Bounds are moved inward by a margin, so actions that should be equal differ by that much.
+        """
+        return max(self.cost_precision, MARGIN) if self.rules.bounded else self.cost_precision
+
+    @property
     def precision(self) -> float:
         """The larger of the relative rounding errors of the costs and of the transitions."""
         return max(self.cost_precision, self.roughness[1], self.rules.precision["transition"])
@@ -426,7 +434,7 @@ class Model(ABC):
     @cached_property
     def level_and_scale(self) -> tuple[float, float]:
         """A typical cost, and a typical difference of costs, which tolerances are relative to."""
-        return level_and_scale(self.mdp, self.generic_law, self.crowded_laws, self.cost_precision)
+        return level_and_scale(self.mdp, self.generic_law, self.crowded_laws, self.cost_resolution)
 
     @property
     def scale(self) -> float:

@@ -527,7 +527,7 @@ class StagedModel(Model):
             for number in sample:
                 actions = None if self.tree[number] else layers[-1].action_set
                 mdp = self.stages[number].mdp(law, actions)
-                layers.append(replace(mdp, cost=above_least(mdp.cost, self.cost_precision)))
+                layers.append(replace(mdp, cost=above_least(mdp.cost, self.cost_resolution)))
             return StagedMDP.of(layers, tree)
 
         sample, tree = self._telling_stages()

@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
-from agents.evaluation.errors import pair_score
+from agents.evaluation.errors import induced_mean_field, pair_score
 from agents.evaluation.tolerance import LOOSE_TOL
 from agents.models import build_model
 from agents.numerics.deadline import as_time_limit, deadline_after, until
 from agents.planning.equilibria import find_equilibria
 from agents.planning.optimum import FROM_INITIAL_LAW, GLOBAL, require_planner, social_optimum
-from agents.planning.solve import solve
-from agents.results.solution import Solution, table_strategy_of
+from agents.planning.solve import reraise_interrupt, solve
+from agents.results.record import OUT_OF_TIME
+from agents.results.solution import ConvergenceError, Solution, table_strategy_of
 from mfg_env.definition.game.base import Game, field_of, rules_of
 from mfg_env.definition.spaces.grids import GridSize
 from mfg_env.definition.spaces.transport import total_variation
@@ -42,8 +44,9 @@ _SAME_START = (
 _NO_RATIO = (
     "The ratio is NaN, since it means nothing unless both costs are positive. Use their difference."
 )
-_STAYS = (
-    "The planner found nothing cheaper than the equilibrium, so that one's cost stands for both."
+_IMPOSED = (
+    "The optimal cost is that of an equilibrium, which the planner can impose. The optimum that "
+    "was found costs more: {:.8g}."
 )
 _NO_EQUILIBRIUM = (
     "The given solution is no equilibrium: its exploitability is {:.2g}, and its stationarity "
@@ -58,7 +61,8 @@ class PriceOfAnarchy:
     Attributes:
         equilibrium_cost: The cost of a player in ``equilibrium``.
         optimal_cost: The planner's cost, which is never higher. In a discounted stationary game it
-            is that of ``path``, and otherwise that of ``optimum``.
+            is that of ``path``, and otherwise that of ``optimum``, unless an equilibrium is
+            cheaper.
         ratio: The first cost over the second, or NaN unless both are positive beyond rounding.
         optimum: What ``social_optimum`` returns.
         path: In a discounted stationary game, the planner's way from the equilibrium's law to
@@ -111,29 +115,59 @@ def price_of_anarchy(
     require_planner(game)
     with until(deadline_after(time_limit)):
         if equilibrium is None:
-            equilibrium, notes = _worst_equilibrium(game, grid)
+            equilibria, notes = _equilibria(game, grid)
         else:
             equilibrium, notes = _given_equilibrium(game, equilibrium)
-        optimum = social_optimum(game, grid=grid, time_limit=as_time_limit())
+            equilibria = [equilibrium]
+        equilibrium = max(equilibria, key=_cost_of)
+        optimum = _required(social_optimum(game, grid=grid, **_limits()), "optimum")
         negligible = optimum.settings["tol"] * _usual_cost(game, optimum)
         path = None
+        # A planner can impose any equilibrium, but with a discount only that of its own start.
+        imposed = min(equilibria, key=_cost_of)
         if game.horizon is None and game.discount < 1:
+            imposed = equilibrium
             path, error = _planners_path(game, equilibrium, optimum, grid)
             notes.append(_SAME_START.format(path.horizon, error))
-        elif optimum.cost > equilibrium.cost + negligible:
+        elif optimum.cost > imposed.cost + negligible:
             # The optimum is a poor local one, or lies on another grid.
-            optimum = social_optimum(
-                game, initial=equilibrium, starts=1, time_limit=as_time_limit()
+            optimum = _cheaper(
+                optimum, social_optimum(game, initial=imposed, starts=1, **_limits())
             )
     planned = path or optimum
     notes += [note for note in planned.notes if not (path and note == FROM_INITIAL_LAW)]
-    if planned.cost > equilibrium.cost + negligible:
-        notes.append(_STAYS)
-    cost = min(planned.cost, equilibrium.cost)
+    if planned.cost > imposed.cost + negligible:
+        notes.append(_IMPOSED.format(planned.cost))
+    cost = min(planned.cost, imposed.cost)
     ratio = equilibrium.cost / cost if cost > negligible else math.nan
     if math.isnan(ratio):
         notes.append(_NO_RATIO)
     return PriceOfAnarchy(equilibrium.cost, cost, ratio, equilibrium, optimum, path, tuple(notes))
+
+
+def _cost_of(solution: Solution) -> float:
+    return solution.cost
+
+
+def _limits() -> dict[str, Any]:
+    """The options under which ``social_optimum`` returns what it has by the deadline."""
+    return {"time_limit": as_time_limit(), "strict": False}
+
+
+def _required(optimum: Solution, what: str) -> Solution:
+    """The optimum if it has converged. Otherwise raise an error that names ``what`` it is."""
+    if reraise_interrupt(optimum).converged:
+        return optimum
+    advice = "Its cheapest pair is this error's solution."
+    if OUT_OF_TIME in optimum.notes:
+        advice = "Raise time_limit, or give equilibrium= to spare the search for one."
+    raise ConvergenceError(f"The planner's {what} was not found. {advice}", optimum)
+
+
+def _cheaper(optimum: Solution, other: Solution) -> Solution:
+    """``other`` if it has converged and costs less, and otherwise ``optimum``."""
+    is_better = reraise_interrupt(other).converged and other.cost < optimum.cost
+    return other if is_better else optimum
 
 
 def _usual_cost(game: Game, solution: Solution) -> float:
@@ -142,11 +176,11 @@ def _usual_cost(game: Game, solution: Solution) -> float:
     return float(model.scale * model.criterion.total_weight)
 
 
-def _worst_equilibrium(game: Game, grid: GridSize) -> tuple[Solution, list[str]]:
-    """The costliest equilibrium that is found, and a note on that."""
+def _equilibria(game: Game, grid: GridSize) -> tuple[list[Solution], list[str]]:
+    """The equilibria that are found, and a note on that."""
     found = find_equilibria(game, grid=grid, time_limit=as_time_limit(_SEARCH_SHARE))
     found = found or [solve(game, grid=grid, time_limit=as_time_limit())]
-    return max(found, key=lambda solution: solution.cost), [_WORST_FOUND.format(len(found))]
+    return found, [_WORST_FOUND.format(len(found))]
 
 
 def _given_equilibrium(game: Game, given: Solution) -> tuple[Solution, list[str]]:
@@ -189,11 +223,21 @@ def _planners_path(
     steps = _FIRST_STEPS
     while True:
         horizon_game = game.with_horizon(steps, equilibrium.mean_field, terminal_cost)
-        path = social_optimum(horizon_game, grid=grid, starts=1, time_limit=as_time_limit())
+        path = social_optimum(horizon_game, grid=grid, starts=1, **_limits())
+        path = _required(path, f"transition of {steps} steps from the equilibrium")
+        if GLOBAL not in path.notes:  # The descent may have stayed at the equilibrium.
+            path = _cheaper(path, _from_steady_policy(horizon_game, steady, path))
         error = game.discount**steps * _distance_left(path, steady) ** 2
         if error < allowed or steps >= _MOST_STEPS:
             return path, max(error, path.settings["tol"])
         steps *= 2
+
+
+def _from_steady_policy(game: Game, steady: Solution, path: Solution) -> Solution:
+    """The descent from playing the ``steady`` optimum's policy at once, on the grid of ``path``."""
+    grid = table_strategy_of(path).stage_nodes if path.grid else None
+    flow = induced_mean_field(game, steady.policy, grid=grid)
+    return social_optimum(game, initial=replace(steady, mean_field=flow), grid=grid, **_limits())
 
 
 def _distance_left(path: Solution, steady: Solution) -> float:

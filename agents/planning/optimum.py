@@ -1,5 +1,6 @@
 """``social_optimum``: the policy that minimises the population's cost, and its tolls."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -119,7 +120,9 @@ def _planned(
         except KeyboardInterrupt:
             record.warnings.append(INTERRUPTED)
         if search.candidates:
-            return diagnosed(_attempt_of(search))
+            with until(math.inf):  # A whole search must not be lost for the time of one more score.
+                attempt = _attempt_of(search)
+            return diagnosed(attempt)
     return Attempt(model, record, record.unchecked_solution(model))
 
 
@@ -165,10 +168,10 @@ def _failure(solution: Solution) -> str:
         advice = "Raise time_limit or tol."
     else:
         advice = (
-            "Raise max_iter or tol. If the game has a kink or a jump in the mean field, a player's "
-            "effect on the others has no derivative there: smooth it."
+            "Raise max_iter or tol. The conditions may not hold at a kink or a jump in the mean "
+            "field, nor at a law that the population leaves after the least disturbance."
         )
     return (
-        f"The planner's conditions do not hold after {len(solution.history)} rounds on "
+        f"The planner's conditions do not hold in round {len(solution.history)} on "
         f"{solution.game}. {advice} strict=False returns the cheapest pair."
     )

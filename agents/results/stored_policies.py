@@ -119,6 +119,8 @@ def _table_parts(policy: TableStrategy) -> tuple[Keys, Keys]:
         header |= _grid_keys(nodes)
     if isinstance(policy.states, TimedStates):
         header |= {"horizon": policy.states.steps, "version": 2}
+    labels = {"labels": policy.game_states.labels, "action_labels": policy.actions.labels}
+    header |= {key: names for key, names in labels.items() if names}
     inferred = _inferred_space(policy.table.weights, policy.table.action_set)
     # What ``load`` inferred for a file without this key must not be saved as a fact.
     if isinstance(box, Box) and not (same_space(box, inferred) and box.dtype == inferred.dtype):
@@ -203,7 +205,7 @@ def _stored_table(header: Keys, arrays: Keys) -> tuple[Strategy, Measure]:
     layout = nodes.layout if isinstance(nodes, Grid) else None
     tree = _stored_tree(header, arrays)
     law = _stored_law(arrays, layout, layout is not None, tree)
-    states = states_in(layout) if layout else states_of(nodes.space)
+    states = states_in(layout) if layout else states_of(nodes.space, labels=header.get("labels"))
     if tree is not None:
         states = timed_states_of(states, tree)
         nodes = states.layers(nodes)
@@ -216,9 +218,8 @@ def _stored_table(header: Keys, arrays: Keys) -> tuple[Strategy, Measure]:
         space = _stored_space(box)
     else:
         space = _inferred_space(table, action_set)
-    return TableStrategy(
-        states, actions_of(space), nodes, distribution_of(table, action_set), law
-    ), law
+    actions = actions_of(space, header.get("action_labels"))
+    return TableStrategy(states, actions, nodes, distribution_of(table, action_set), law), law
 
 
 def _stored_network(header: Keys, arrays: Keys) -> tuple[Strategy, Measure]:

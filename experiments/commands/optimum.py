@@ -66,6 +66,7 @@ def _describe(game: Game, found: agents.PriceOfAnarchy) -> str:
     facts = [
         ("equilibrium cost", f"{found.equilibrium_cost:.8g}"),
         ("optimal cost", f"{found.optimal_cost:.8g}"),
+        ("difference", f"{found.equilibrium_cost - found.optimal_cost:.8g}"),
         ("price of anarchy", "undefined" if math.isnan(found.ratio) else f"{found.ratio:.8g}"),
     ]
     rates = found.optimum.toll_rates

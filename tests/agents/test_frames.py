@@ -108,3 +108,11 @@ def test_a_discrete_part_of_the_action_has_a_probability_for_each_value():
     assert frame.filter(like="policy_").mean().to_dict() == pytest.approx(
         {"policy_gear_0": 0, "policy_gear_1": 0, "policy_gear_2": 1, "policy_speed": 0.5}
     )
+
+
+def test_a_loaded_solution_has_the_same_frame(tmp_path):
+    solution = agents.solve(make_game("epidemic", horizon=2))
+    solution.save(tmp_path / "saved.mfg")
+    pd.testing.assert_frame_equal(
+        agents.load(tmp_path / "saved.mfg").to_frame(), solution.to_frame()
+    )

@@ -399,3 +399,42 @@ def test_a_regularised_solution_is_no_equilibrium_to_compare_with():
     game = two_roads()
     softened = agents.solve(game, method="regularised", temperature=1.0)
     assert "is no equilibrium" in agents.price_of_anarchy(game, softened).notes[0]
+
+
+def corruption(discount, bribes, vigilance=1.0, contagion=0.5):
+    """The honest and the corrupt may switch, and those who are caught are out for a while."""
+
+    def caught(mu):
+        return 0.1 + vigilance * mu[0]
+
+    def kernel(mu):
+        rates = np.zeros((3, 2, 3))
+        rates[0, :, 1] = contagion * mu[1] + np.arange(2)
+        rates[1, :, 0] = np.arange(2)
+        rates[1, :, 2] = caught(mu)
+        rates[2, :, 0] = 0.5
+        return 0.2 * rates + np.eye(3)[:, None] * (1 - 0.2 * rates.sum(axis=2, keepdims=True))
+
+    def cost(mu):
+        return 0.2 * np.tile([[2], [3 - bribes + caught(mu)], [3]], 2)
+
+    return FiniteGame(3, 2, cost, kernel, discount)
+
+
+@pytest.mark.long
+def test_the_planner_s_path_is_no_worse_than_playing_its_steady_policy_at_once():
+    game = corruption(0.95, bribes=1.7)
+    found = agents.price_of_anarchy(game, agents.solve(game, initial=[1, 0, 0]))
+    law, policy, total = found.equilibrium.mean_field.weights, found.optimum.policy[:], 0.0
+    for step in range(600):
+        pairs = law[:, None] * policy
+        total += 0.95**step * (pairs * game.cost(law)).sum()
+        law = np.tensordot(pairs, game.transition(law), 2)
+    assert total < 0.99 * found.equilibrium_cost
+    assert found.optimal_cost <= total * 1.001
+
+
+@pytest.mark.slow
+def test_the_planner_can_impose_the_cheapest_equilibrium_even_if_it_is_unstable():
+    found = agents.price_of_anarchy(corruption(1.0, bribes=1.3, vigilance=0.2, contagion=2.0))
+    assert found.optimal_cost == pytest.approx(0.4)

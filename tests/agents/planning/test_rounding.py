@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import agents
+from agents.models import build_model
 from agents.numerics.chains import Chain
 from mfg_env import Averages, ContinuousGame, FiniteGame, StateActionLaw, list_games, make_game
 
@@ -159,3 +160,16 @@ def test_a_penalty_of_any_size_acts_like_a_forbidden_move(penalty, dtype, horizo
     assert agents.solve(places(penalty, dtype, horizon)).cost == pytest.approx(forbidden, abs=2e-5)
     if horizon:
         assert forbidden == pytest.approx(1 - 7 / 360, abs=1e-9)
+
+
+def test_the_margin_of_action_bounds_is_not_taken_for_the_scale_of_the_costs():
+    """Every state has the same cheapest cost, but for the margin, which depends on its bounds."""
+    game = ContinuousGame(
+        Box(1.0, 2.0),
+        Box(0.0, 3.0),
+        lambda x, a, mu: (a**2 + a)[:, 0] - 1,
+        action_bounds=lambda x, mu: (0.0, x),
+        dynamics=lambda x, a, mu, noise: x,
+        discount=1.0,
+    )
+    assert build_model(game.with_horizon(1), 11).scale > 1e-3
