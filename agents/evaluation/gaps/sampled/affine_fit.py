@@ -12,7 +12,7 @@ weights on Discrete states, and its means and variances on continuous ones.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -298,8 +298,10 @@ class FittedValueIteration:
             actions[:] = table[0]
             return table
         next_values = self.ahead(values)
+        # The regression loses far more digits than a hasty search does.
+        search = partial(model.minimiser, everywhere=False, hasty=True)
         for i, law in enumerate(self.fluctuations.laws):
-            actions[i] = model.minimiser(law, next_values[i], actions[i], everywhere=False)
+            actions[i] = search(law, next_values[i], actions[i])
         table = np.tensordot(self.regress, actions, 1)
         table[0] = model.box.clip(table[0])
         if not self.informed:

@@ -19,8 +19,11 @@ from mfg_env.definition.spaces.measures import Measure
 from mfg_env.policies.estimated import EstimatedStrategy
 from mfg_env.policies.strategy import Strategy
 
-#: The step of the cost's finite difference in an average, as a share of the largest |φ(x, a) − m|.
+#: The step of the cost's finite difference in an average, as a share of the way from m to the
+#: farther end of the range of φ.
 _STEP = 1e-4
+#: The number of random state-action pairs that show that range.
+_TRIAL_PAIRS = 256
 #: A policy that can only be sampled gets a rough table, from this share of the usual draws.
 _ROUGH_SHARE = 0.005
 
@@ -36,6 +39,7 @@ def with_own_effect(
     others = problem.others.strategies[0]
     if not others.plays_its_law:
         others = EstimatedStrategy(others, _ROUGH_SHARE)
+    low, high = _range_of_values(rules, coupling)
 
     def cost(shown_states: Any, shown_actions: Any, means: Array) -> Array:
         n = player_count(shown_states)
@@ -50,8 +54,10 @@ def with_own_effect(
 
         base = cost_at(means.copy())
         total = base.copy()
+        # The steps ignore the pairs at hand, so that a pair has the same cost in every call.
+        steps = _STEP * (np.where(high - means > means - low, high, low) - means)
         for axis, offsets in enumerate((coupling.values(states, actions) - means).T):
-            step = _STEP * offsets[np.abs(offsets).argmax()]
+            step = steps[axis]
             if step:
                 shifted_means = means + step * np.eye(len(means))[axis]
                 slope = (cost_at(shifted_means) - base) / step
@@ -61,6 +67,16 @@ def with_own_effect(
     surrogate = rules.with_coupling(_AveragesUnderStrategy(coupling, others))
     surrogate.cost = cost
     return with_rules(problem.game, surrogate)
+
+
+def _range_of_values(rules: CallbackRules, coupling: ByPairAverages) -> tuple[Array, Array]:
+    """The least and the greatest value (k,) of φ on a fixed sample of allowed pairs."""
+    rng = np.random.default_rng(0)
+    frozen = rules.freeze(rules.states.uniform_law())
+    states = rules.states.uniform(_TRIAL_PAIRS, rng)
+    actions = frozen.scaled_to_bounds(states, rules.actions.uniform(_TRIAL_PAIRS, rng))
+    values = coupling.values(states, actions)
+    return values.min(axis=0), values.max(axis=0)
 
 
 class _AveragesUnderStrategy(Coupling):
