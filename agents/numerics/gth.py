@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from agents.numerics.linear import Factors, diagonal, factorise, factorise_difference
+from agents.numerics.linear import Factors, factorise_difference
 from mfg_env.basics.checks import Array, Matrix, dense
 
 #: An expected time to leave beyond which an ordinary LU has lost too many digits.
@@ -39,15 +39,14 @@ def factorise_leaky(rates: Matrix, leak: Array) -> Factors:
     factors = factorise_difference(main, rates)
     if _is_quick(factors, n):
         return factors
-    matrix = diagonal(main, rates) - rates
     fast = np.arange(n)
-    among_fast = matrix
+    among_fast = rates
     while n > _FEW_STATES:
-        fast = fast[~_traps(among_fast)]
+        fast = fast[~_traps(main[fast], among_fast)]
         if not len(fast):
             break
-        among_fast = matrix[fast][:, fast]
-        factors = factorise(among_fast, krylov=False)
+        among_fast = rates[fast][:, fast]
+        factors = factorise_difference(main[fast], among_fast, krylov=False)
         if _is_quick(factors, len(fast)):
             return _TrapsApart(rates, leak, fast, factors)
     return _SubtractionFree(dense(rates), leak)
@@ -62,18 +61,18 @@ def _is_quick(factors: Factors, n: int) -> bool:
     return bool(time.min() > 0 and time.max() < _SLOW)
 
 
-def _traps(matrix: Matrix) -> Array:
+def _traps(main: Array, rates: Matrix) -> Array:
     """A mask (n,) of the slowly left states that are visited no less often than their successors.
 
-    ``matrix`` is I − P on a set of states. A state is left slowly if the expected time to leave the
-    set from there is at least half of the longest.
+    I − P on a set of states is diag(``main``) − ``rates``. A state is left slowly if the expected
+    time to leave the set from there is at least half of the longest.
     """
-    ones = np.ones(matrix.shape[0])
-    capped = factorise(matrix + diagonal(ones * _PROBING_LEAK, matrix), krylov=False)
+    ones = np.ones(len(main))
+    capped = factorise_difference(main + _PROBING_LEAK, rates, krylov=False)
     time = capped.solve(ones)
     slow = time >= time.max() / 2
     visits = capped.solve(ones, transposed=True) * slow
-    edges = sparse.csr_array(matrix < 0)
+    edges = sparse.csr_array(rates > 0)
     busiest_successor = edges.multiply(visits).max(axis=1).toarray().ravel()
     return np.asarray((visits > 0) & (visits >= busiest_successor))
 

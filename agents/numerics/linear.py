@@ -336,8 +336,13 @@ def factorise(matrix: Matrix, krylov: bool = True) -> Factors:
     return DominantFactors(dense(matrix)) if small else SparseFactors(matrix)
 
 
-def factorise_difference(main: Array, matrix: Matrix, factor: float = 1.0) -> Factors:
-    """Factorise diag(main) − factor · matrix, as a band if its entries lie near the diagonal."""
+def factorise_difference(
+    main: Array, matrix: Matrix, factor: float = 1.0, krylov: bool = True
+) -> Factors:
+    """Factorise diag(main) − factor · matrix, as a band if its entries lie near the diagonal.
+
+    ``krylov`` is as in ``factorise``.
+    """
     if not isinstance(matrix, np.ndarray):
         n = len(main)
         rows = np.repeat(np.arange(n), np.diff(matrix.indptr))
@@ -351,4 +356,4 @@ def factorise_difference(main: Array, matrix: Matrix, factor: float = 1.0) -> Fa
             band = band.astype(float, copy=False)  # Without any entry, bincount gives integers.
             band[:, up + down] += main
             return BandedFactors(band.T, up, down)
-    return factorise(diagonal(main, matrix) - factor * matrix)
+    return factorise(diagonal(main, matrix) - factor * matrix, krylov)
