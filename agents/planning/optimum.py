@@ -69,7 +69,7 @@ def social_optimum(
     Args:
         game: A ``FiniteGame`` or a ``ContinuousGame``, without ``Prices``.
         tol: As in ``solve``, for the game with its tolls.
-        max_iter: The most rounds from each start, by default 200. A round is one solve.
+        max_iter: The most rounds from each start, by default 200. A round is at most one solve.
         time_limit, strict, grid: As in ``solve``.
         initial: A law from which to find the first equilibrium, or a solution to start at.
         starts: How many starts to try. The first is an equilibrium. By default there is no other if

@@ -48,6 +48,8 @@ _MANY_PAIRS = 1500
 _MANY_POST_DECISION_STATES = 40
 #: With more declared averages than this, simplicial decomposition would mix too many policies.
 _FEW_AVERAGES = 10
+#: The name of the route that iterates best responses over a horizon.
+PLAIN_ROUNDS = "plain rounds"
 _AS_GIVEN = "as given"
 _POLISH = "Newton polish"
 _FOLLOWED = "The search began where damped best responses from the given start come to rest."
@@ -191,7 +193,7 @@ def _for_a_horizon(problem: Problem) -> _Table:
             at_rest,
             not problem.warm and problem.model.n_actions == rules.actions.size,
         ),
-        ("plain rounds", plain_rounds, has_homotopy and not problem.warm),
+        (PLAIN_ROUNDS, plain_rounds, has_homotopy and not problem.warm),
         ("falling curve", while_it_falls, has_homotopy and not problem.warm),
         ("damped Newton", damped_newton, has_homotopy),
         ("cautious Newton", cautious_newton, has_homotopy),

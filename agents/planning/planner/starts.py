@@ -9,6 +9,7 @@ import numpy as np
 from agents.planning.planner.random_laws import random_law, with_full_support
 from agents.planning.planner.tolled_games import Planner, TolledRound
 from mfg_env.basics.checks import Array
+from mfg_env.definition.spaces.action_distributions import ActionDistribution
 
 #: The proximal weight of the tolls that pull players toward a chosen mean field, for each unit of
 #: weight that the criterion gives to the future.
@@ -49,11 +50,11 @@ def earlier_optimum(planner: Planner) -> TolledRound:
 def further_starts(
     planner: Planner, first: TolledRound, target: Array | None
 ) -> Iterator[TolledRound]:
-    """Yield equilibria under other tolls for ever, beginning near any promising ``target`` field.
+    """Yield other starts for ever, beginning near any promising ``target`` field.
 
-    In a finite game the tolls pull toward the mean field of a random policy. A continuous one gets
-    a random multiple of the tolls of the ``first`` result instead, and the search for its
-    equilibrium begins at a random law.
+    A finite game starts at or near a random policy. A continuous one gets a random multiple of the
+    tolls of the ``first`` result instead, and the search for its equilibrium begins at a random
+    law.
     """
     model = planner.model
     rng = np.random.default_rng(0)
@@ -62,9 +63,7 @@ def further_starts(
         yield _pulled_toward(planner, target, _TARGET_WEIGHT)
     for n_policies in cycle(_POLICIES_A_START if model.n_states <= _FEW_STATES else [1]):
         if planner.is_finite:
-            yield _pulled_toward(
-                planner, _promising_field(planner, n_policies, rng), _PULLING_WEIGHT
-            )
+            yield _at_or_near(planner, *_promising_pair(planner, n_policies, rng))
             continue
         mu = planner.problem.mu
         if model.criterion.has_long_run:
@@ -72,6 +71,14 @@ def further_starts(
         base = rng.uniform(0, _MOST_TOLLS) * first.rates
         cold = replace(planner.problem, mu=mu, warm=False, choice=None)
         yield planner.round(cold, base, 0.0, _START_TOL, _START_STEPS)
+
+
+def _at_or_near(planner: Planner, choice: ActionDistribution, field: Array) -> TolledRound:
+    """The pair itself if it has a horizon. A stationary one need not be at rest, so it pulls."""
+    if planner.model.criterion.has_long_run:
+        return _pulled_toward(planner, field, _PULLING_WEIGHT)
+    given = replace(planner.problem, mu=planner.model.law(field), choice=choice, warm=True)
+    return planner.round(given, planner.no_tolls, 0.0, max_iter=1)
 
 
 def _pulled_toward(planner: Planner, field: Array, weight: float) -> TolledRound:
@@ -83,8 +90,10 @@ def _pulled_toward(planner: Planner, field: Array, weight: float) -> TolledRound
     )
 
 
-def _promising_field(planner: Planner, n_policies: int, rng: np.random.Generator) -> Array:
-    """The field of the cheapest among some random pure policies.
+def _promising_pair(
+    planner: Planner, n_policies: int, rng: np.random.Generator
+) -> tuple[ActionDistribution, Array]:
+    """The cheapest among some random pure policies, with its field.
 
     Where the cost is concave, the optimum is such a policy. In a stationary game its law is the
     long-run one with the mean field frozen at a random law, which is near enough for a start.
@@ -92,11 +101,11 @@ def _promising_field(planner: Planner, n_policies: int, rng: np.random.Generator
     model = planner.model
     actions = model.rules.actions
     everywhere = np.ones(model.n_states, dtype=bool)
-    costs_and_fields = []
+    costs_and_pairs = []
     for _ in range(n_policies):
         choice = actions.pure(actions.uniform(model.n_states, rng))
         choice, mu = model.scored_pair(choice, random_law(everywhere, rng))
         chain = model.mdp(model.field(mu, choice)).chain(choice.weights)
         field = model.field(with_full_support(chain.limit(mu), everywhere), choice)
-        costs_and_fields.append((planner.cost_of(choice, field, chain), field))
-    return min(costs_and_fields, key=lambda entry: entry[0])[1]
+        costs_and_pairs.append((planner.cost_of(choice, field, chain), (choice, field)))
+    return min(costs_and_pairs, key=lambda entry: entry[0])[1]

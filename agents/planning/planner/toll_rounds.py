@@ -10,6 +10,10 @@ Continuous games respond smoothly, and a small relaxation is enough. In a finite
 where the planner would have them mix. That needs the proximal term, which charges for moving what
 is seen (Rockafellar, Monotone Operators and the Proximal Point Algorithm, 1976). Neither changes a
 fixed point. The units are those of ``tolled_games``.
+
+In a finite game with a horizon, the first rounds take the full step and stop at one best response,
+for as long as that lowers the cost. Those are steps of the conditional gradient method, which cost
+little and reach a pure optimum by themselves.
 """
 
 from collections.abc import Iterator
@@ -72,6 +76,18 @@ def toll_rounds(
     planner: Planner, first: TolledRound
 ) -> Iterator[tuple[TolledRound, BestPair | None]]:
     """Yield each round from ``first`` on, with its test if it is near enough to deserve one."""
+    response = planner.response(first)
+    while response is not None and _has_cost_fallen(planner, first, response):
+        yield first, None
+        first = response
+        response = planner.response(first)
+    yield from _restrained_rounds(planner, first)
+
+
+def _restrained_rounds(
+    planner: Planner, first: TolledRound
+) -> Iterator[tuple[TolledRound, BestPair | None]]:
+    """The rounds with a relaxation and a proximal weight, as ``toll_rounds`` yields them."""
     if planner.is_finite:
         step = _StepLength(1.0, np.abs(first.rates).max() / _FIRST_MOVE)
     else:
@@ -118,12 +134,18 @@ def _has_failed(planner: Planner, before: TolledRound, after: TolledRound) -> bo
     """Whether a round raised the cost, or else passed the fixed point without coming nearer."""
     if not (after.is_solved and before.is_solved):
         return not after.is_solved
-    rise = after.cost - before.cost
-    noise = _COST_NOISE * max(before.tol, after.tol) * planner.model.scale
-    if planner.compares_costs and abs(rise) > noise:
-        return rise > 0
+    if _has_cost_fallen(planner, before, after):
+        return False
+    if _has_cost_fallen(planner, after, before):
+        return True
     is_farther = np.linalg.norm(after.residual) >= np.linalg.norm(before.residual)
     return bool(is_farther and after.residual @ before.residual < 0)
+
+
+def _has_cost_fallen(planner: Planner, before: TolledRound, after: TolledRound) -> bool:
+    """Whether the costs of two rounds can be compared, and the second is clearly the lower."""
+    noise = _COST_NOISE * max(before.tol, after.tol) * planner.model.scale
+    return planner.compares_costs and before.cost - after.cost > noise
 
 
 def _steepness(before: TolledRound, after: TolledRound) -> float:

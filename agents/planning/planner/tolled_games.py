@@ -22,7 +22,7 @@ from agents.numerics.chains import Chain
 from agents.numerics.deadline import OutOfTime
 from agents.numerics.mdp import policy_mean
 from agents.numerics.one_sided import slope_rounding
-from agents.planning.auto.routes import AUTO_MAX_ITER, auto
+from agents.planning.auto.routes import AUTO_MAX_ITER, PLAIN_ROUNDS, Route, auto, routes_for
 from agents.planning.core.convergence_check import as_scored
 from agents.planning.core.loop import run
 from agents.planning.core.problem import BestPair, Problem
@@ -127,11 +127,12 @@ class Planner:
         proximal_weight: float,
         tol: float = 0.0,
         max_iter: int = AUTO_MAX_ITER,
+        route: Route = auto,
     ) -> TolledRound:
         """Find an equilibrium from ``start``, to the tolerance ``tol`` or else the finest one."""
         tol = max(tol, self.problem.tol / _MARGIN)
         problem = self._afresh(start, self._tolled(base, proximal_weight), tol, max_iter)
-        scored = _best_of(problem, auto(problem))
+        scored = _best_of(problem, route(problem))
         is_solved = problem.best.shortfall <= _MARGIN
         seen = self.seen(scored.field)
         rates = self.rates_at(scored.choice, scored.field)
@@ -139,6 +140,17 @@ class Planner:
         cost = self.cost_of(scored.choice, scored.field, scored.chain)
         iterations = len(problem.record.history)
         return TolledRound(scored, tol, is_solved, iterations, cost, seen, rates, residual)
+
+    def response(self, found: TolledRound) -> TolledRound | None:
+        """A round that ends at the first best response to a pair, under its externalities.
+
+        The result is None unless ``auto`` has plain rounds for this game, whose every iterate is a
+        policy with the flow that it brings about.
+        """
+        route = routes_for(replace(self.problem, warm=False)).get(PLAIN_ROUNDS)
+        if route is None:
+            return None
+        return self.round(self.start_at(found.score), found.rates, 0.0, max_iter=1, route=route)
 
     def checked(self, found: TolledRound) -> BestPair:
         """Test the planner's first-order conditions.

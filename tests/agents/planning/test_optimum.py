@@ -204,18 +204,29 @@ def test_under_common_noise_a_direct_search_finds_no_better_policy(kind):
     assert agents.exploitability(rules.with_shock(optimum.tolls), optimum.policy) < 1e-7
 
 
-def test_an_epidemic_s_tolls_come_from_its_moves_alone():
-    def total_cost(going_out):
-        infected, total = 0.6, 0.0
-        for share in going_out:
-            total += infected + 0.5 * (1 - infected) * (1 - share)
-            infected += (1 - infected) * share * 0.81 * infected - 0.3 * infected
-        return total
+def epidemic_cost(going_out):
+    infected, total = 0.6, 0.0
+    for share in going_out:
+        total += infected + 0.5 * (1 - infected) * (1 - share)
+        infected += (1 - infected) * share * 0.81 * infected - 0.3 * infected
+    return total
 
+
+def test_an_epidemic_s_tolls_come_from_its_moves_alone():
     game = make_game("epidemic", horizon=6)
     optimum = agents.social_optimum(game, starts=2)
-    assert optimum.cost == pytest.approx(searched(total_cost, 6), abs=1e-8)
+    assert optimum.cost == pytest.approx(searched(epidemic_cost, 6), abs=1e-8)
     assert optimum.cost < 0.99 * agents.solve(game).cost
+    assert is_called("local", optimum)
+
+
+@pytest.mark.slow
+def test_best_responses_reach_a_local_optimum_of_a_long_epidemic_in_a_few_rounds():
+    optimum = agents.social_optimum(make_game("epidemic"), starts=1, max_iter=6)
+    going_out = optimum.policy[:, 0, 0]
+    nearby = minimize(epidemic_cost, going_out, bounds=[(0, 1)] * 50)
+    assert optimum.cost == pytest.approx(epidemic_cost(going_out), abs=1e-10)
+    assert optimum.cost == pytest.approx(nearby.fun, abs=1e-10)
     assert is_called("local", optimum)
 
 

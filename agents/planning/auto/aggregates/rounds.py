@@ -34,7 +34,7 @@ def plain_rounds(problem: Problem) -> Iterator[Iterate]:
     change early in the horizon reaches its end within one round.
     """
     model = cast(StagedModel, problem.model)
-    choice = model.neutral_policy()
+    choice = problem.choice or model.neutral_policy()
     mu = problem.mu
     earlier_policies = set[bytes]()
     rounds = _FEW_ROUNDS if model.stages[0].constant_kernel else _MANY_ROUNDS
