@@ -95,7 +95,8 @@ def _tolls_by_state(game: Game, optimum: agents.Solution) -> list[str]:
     names = display.state_names(game, law)
     rows = [[names[x], f"{law[x]:.6f}", *map(_toll_text, tolls[x])] for x in shown]
     some = "" if len(shown) == len(law) else f", at {len(shown)} of {len(law):,} states"
-    return [f"The optimum's tolls{some}:", display.table([["state", "mass", *columns], *rows])]
+    head = [display.state_heading(game), "mass", *columns]
+    return [f"The optimum's tolls{some}:", display.table([head, *rows])]
 
 
 def _tolls_by_step(game: Game, optimum: agents.Solution) -> list[str]:

@@ -88,6 +88,14 @@ def state_names(game: Game, law: Measure) -> Sequence[str]:
     return game.labels or [numbers(point, 4) for point in law.points]
 
 
+def state_heading(game: Game) -> str:
+    """The word "state", followed by the names of any parts in the order of its coordinates."""
+    layout = rules_of(game).states.layout
+    if layout is None or not layout.names:
+        return "state"
+    return f"state ({', '.join(map(layout.label, range(len(layout.width))))})"
+
+
 def describe(game: Game, solution: Solution) -> str:
     """A solution as the commands print it."""
     law = solution.mean_field
@@ -121,13 +129,16 @@ def describe(game: Game, solution: Solution) -> str:
         facts[1:] = [
             ("exploitability", f"{solution.exploitability:.2g} (a sampled lower bound)"),
             ("cost", f"{solution.cost:.4g} (an estimate)"),
-            ("mean state", numbers(law.mean(), 3)),
+            (f"mean {state_heading(game)}", numbers(law.mean(), 3)),
             ("variance", numbers(law.var(), 3)),
         ]
         return "\n".join([heading(game), table(facts), *notes])
     policy = np.asarray(solution.policy)
     if rules.states.located:
-        facts += [("mean state", numbers(law.mean(), 10)), ("variance", numbers(law.var()))]
+        facts += [
+            (f"mean {state_heading(game)}", numbers(law.mean(), 10)),
+            ("variance", numbers(law.var())),
+        ]
     if rules.coupling.shape is not None and np.size(solution.aggregate) <= MAX_COLUMNS:
         facts.append(("aggregate", numbers(solution.aggregate, 10)))
     paragraphs = [heading(game), table(facts), ""]
@@ -151,7 +162,7 @@ def describe(game: Game, solution: Solution) -> str:
             for x, actions in zip(shown, likeliest, strict=True)
         ]
     rows = [[names[x], f"{law[x]:.8f}", *row] for x, row in zip(shown, cells, strict=True)]
-    paragraphs.append(table([["state", "mean field", *columns], *rows]))
+    paragraphs.append(table([[state_heading(game), "mean field", *columns], *rows]))
     return "\n".join(paragraphs + notes)
 
 
@@ -171,7 +182,7 @@ def _by_step(game: Game, solution: Solution) -> list[str]:
         where = f" in the likeliest scenario, of chance {along.chance:.3g}"
     rules = rules_of(game)
     steps = shown_steps(len(policy))
-    columns = {"mean state": flow.mean(), "variance": flow.var()}
+    columns = {f"mean {state_heading(game)}": flow.mean(), "variance": flow.var()}
     if len(flow.points) <= MAX_COLUMNS:
         names = game.labels or [f"state {x}" for x in range(len(flow.points))]
         columns = dict(zip(names, flow.weights.T, strict=True))

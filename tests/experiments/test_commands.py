@@ -346,6 +346,14 @@ def test_the_module_runs_as_the_command(monkeypatch, capsys):
     assert "solve" in capsys.readouterr().out
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Estimated error of the grid")
+def test_a_table_names_the_parts_of_a_state(mfg):
+    out = mfg("solve households --grid 30").out
+    assert "mean state (assets, income)" in out
+    assert re.search(r"^state \(assets, income\) +mean field", out, re.M)
+
+
 def test_optimum_prints_the_costs_and_tolls_and_saves_and_draws(mfg, tmp_path):
     agents.solve(make_game("braess")).save(tmp_path / "selfish.mfg")
     ran = mfg("optimum braess --solution selfish.mfg --out best.mfg --plot both.png")
