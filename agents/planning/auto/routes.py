@@ -167,13 +167,25 @@ def _has_few_averages(problem: Problem) -> bool:
     return are_few and policy_fixes_law and model.n_states > CHEAP_DENSE_STATES
 
 
+def _may_stay_as_given(problem: Problem) -> bool:
+    """Whether a policy was given that is worth a check before any route has improved it.
+
+    A pure policy in a Box is not. Its exploitability is of second order in a change of the game, so
+    it would pass after a small change, and the solution would seem not to respond.
+    """
+    if problem.choice is None:
+        return False
+    is_mixed = bool((problem.choice.weights.max(axis=1) < 1).any())
+    return is_mixed or problem.model.has_finite_actions
+
+
 def _for_box_actions(problem: Problem) -> _Table:
     """The routes for a stationary game with a Box of actions and no prices."""
     sees_one_number = problem.model.rules.coupling.shape == (1,)
     quick = partial(scalar_search, nearby=True) if sees_one_number else anderson
     is_far = needs_coarse_start(problem)
     return [
-        (_AS_GIVEN, as_given, problem.choice is not None and not is_far),
+        (_AS_GIVEN, as_given, _may_stay_as_given(problem)),
         ("nested iteration", _nested(quick), is_far),
         ("declared number", quick, sees_one_number),
         ("Anderson", anderson, True),
@@ -187,7 +199,7 @@ def _for_a_horizon(problem: Problem) -> _Table:
     rules = problem.model.rules
     has_homotopy = problem.model.has_finite_actions and not rules.coupling.market
     return [
-        (_AS_GIVEN, as_given, problem.choice is not None),
+        (_AS_GIVEN, as_given, _may_stay_as_given(problem)),
         (
             "steady state",
             at_rest,

@@ -354,7 +354,29 @@ def test_the_intended_route_answers(build, options, route):
     assert answering_route(agents.solve(build(), **options)) == route
 
 
-@pytest.mark.parametrize(("name", "grid"), [("malware", None), ("linear_quadratic", 41)])
-def test_a_solution_is_taken_as_given(name, grid):
-    game = make_game(name)
-    assert answering_route(agents.solve(game, initial=agents.solve(game, grid=grid))) == "as given"
+def test_a_finite_solution_is_taken_as_given():
+    game = make_game("malware")
+    assert answering_route(agents.solve(game, initial=agents.solve(game))) == "as given"
+
+
+def test_a_solution_with_box_actions_is_confirmed_in_one_step():
+    game = make_game("linear_quadratic")
+    first = agents.solve(game, grid=41)
+    again = agents.solve(game, initial=first)
+    assert len(again.history) == 1
+    assert again.mean_field.weights == pytest.approx(first.mean_field.weights, abs=1e-6)
+
+
+def test_a_warm_start_answers_a_change_that_its_exploitability_would_hide():
+    def herding(target):
+        return ContinuousGame(
+            Discrete(1),
+            Box(0.0, 4.0),
+            lambda x, a, mean: (a[:, 0] - target - mean[0] / 2) ** 2,
+            transition=lambda x, a, mean: np.ones((len(x), 1)),
+            interaction=Averages(lambda x, a: a),
+            discount=0.5,
+        )
+
+    shifted = agents.solve(herding(1 + 1e-5), initial=agents.solve(herding(1)))
+    assert shifted.aggregate[0] == pytest.approx(2 + 2e-5, abs=1e-7)
