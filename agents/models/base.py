@@ -20,7 +20,7 @@ from agents.models.scale import level_and_scale
 from agents.models.tolls import Tolls
 from agents.numerics.chains import Chain
 from agents.numerics.criteria import criterion_of
-from agents.numerics.mdp import MDP, Optimum
+from agents.numerics.mdp import GAIN_ROUNDING, MDP, Optimum
 from mfg_env.basics.checks import DOUBLE, Array, Matrix
 from mfg_env.definition.game.base import Game, rules_of
 from mfg_env.definition.rules.player_functions import NotFiniteError
@@ -42,6 +42,9 @@ LARGE = 600
 _PROBED_PAIRS = 50_000
 #: The share of the players that a crowded law puts in one state.
 _CROWDING = 0.9
+#: Where a player could raise its long-run average cost, Q charges the rise for at least this many
+#: steps. The charge then still deters it on a transition path, where the costs differ.
+_DETERRING_STEPS = 1e3
 
 
 class Model(ABC):
@@ -333,6 +336,32 @@ class Model(ABC):
         """The number of columns of the Q that a solution holds."""
         return self.n_actions
 
+    def optimal_q(self, optimum: Optimum, field: Array) -> Array:
+        """The Q of a best response to ``field``, as a solution holds it.
+
+        Under the average cost, an action may lead to a closed class with a higher gain, which the
+        bias alone does not show. A multiple of the gain is then added, so large that the least Q
+        belongs to an optimal action (Puterman, Markov Decision Processes, proposition 9.1.1).
+        """
+        law = self.law(field)
+        q = optimum.q(law)
+        gain = optimum.values.gain
+        steps = self._steps_to_deter(optimum, field) if np.ptp(gain) else 0.0
+        if steps:
+            q = q + steps * (optimum.mdp.kernel.expect(gain).reshape(q.shape) - law @ gain)
+        return self.stored_q(q)
+
+    def _steps_to_deter(self, optimum: Optimum, field: Array) -> float:
+        """For how many steps a rise of the gain is charged. That is 0 if no action can raise it."""
+        gain, bias = optimum.values
+        mdp = self.mdp(field)
+        rises = mdp.kernel.expect(gain).reshape(mdp.cost.shape) - gain[:, None]
+        is_worse = (rises > GAIN_ROUNDING * np.abs(gain).max()) & np.isfinite(mdp.cost)
+        if not is_worse.any():
+            return 0.0
+        savings = optimum.least_q[:, None] - mdp.q(bias)
+        return max(_DETERRING_STEPS, 2 * float((savings[is_worse] / rises[is_worse]).max()))
+
     def stored_q(self, q: Array) -> Array:
         """An optimal Q as a solution holds it, (S, q_width)."""
         return q
@@ -446,7 +475,7 @@ class Model(ABC):
         return self.nodes.project(self.game.initial)
 
     def initial_mean_field(self) -> Measure:
-        """The mean field of players who stay at the initial law. No callback is needed for it."""
+        """The mean field of players who stay at the initial law."""
         return self.mean_field(self.initial())
 
     def on_nodes(self, law: Measure) -> Array:

@@ -1,6 +1,6 @@
 """The base class of the models of games with continuous states or actions."""
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _EDGE_MASS = 1e-3
 _NEGLIGIBLE_MASS = 1e-12
 #: An atom on a wall distorts the density if it holds this share of the mass of the fullest node.
 _VISIBLE_ATOM = 1e-2
+#: A point just inside the box lies this share of the way from a node to the centre.
+_JUST_INSIDE = 1e-6
 
 
 class ContinuousModel(Model):
@@ -69,9 +71,34 @@ class ContinuousModel(Model):
         return self.mdp(self.field(mu, choice), choice.action_set).chain(choice.weights)
 
     def initial(self) -> Array:
-        if starts_uniform(self.game):  # Projecting one lattice on another would leave ripples.
-            return self.nodes.uniform_weights()
-        return super().initial()
+        """The initial law on the nodes. Players next to a dead end are not put into it."""
+        law = self.nodes.uniform_weights() if starts_uniform(self.game) else super().initial()
+        if not self._gridded:
+            return law
+        frozen = self.rules.freeze(self.measure(self.generic_law))
+        is_dead = frozen.are_dead_ends(self.nodes.states)
+        if not law[is_dead].any():
+            return law
+        states, masses = self._initial_players(is_dead)
+        neighbours, shares = self.nodes.stencil(states)
+        living_shares = shares * ~is_dead[neighbours]
+        is_moved = living_shares.any(axis=1) & ~frozen.are_dead_ends(states)
+        shares = np.where(is_moved[:, None], living_shares, shares)
+        shares *= (masses / shares.sum(axis=1))[:, None]
+        return np.bincount(neighbours.ravel(), shares.ravel(), self.n_states)
+
+    def _initial_players(self, is_dead: Array) -> tuple[Array, Array]:
+        """The atoms of the initial law, and their masses.
+
+        For a uniform law those are the nodes, since projecting one lattice on another would leave
+        ripples. A node in the mask ``is_dead`` stands for its cell, and so is moved into the box.
+        """
+        if not starts_uniform(self.game):
+            return self.game.initial.points, self.game.initial.weights
+        layout = cast(Grid, self.nodes).layout
+        inward = np.add(layout.low, layout.high) / 2 - self.nodes.states
+        is_moved = is_dead[:, None] & ~np.array(layout.is_discrete)
+        return self.nodes.states + _JUST_INSIDE * inward * is_moved, self.nodes.uniform_weights()
 
     @property
     def exactness(self) -> Exactness:
@@ -96,7 +123,9 @@ class ContinuousModel(Model):
             return [
                 f"A share of {stuck:.2g} of the players is in states where every action costs "
                 f"+inf. The figures count that cost as {self.rules.dead_end_cost:.3g}. If "
-                "players can really avoid those states, put more nodes next to them."
+                "they start there, pass initial=. If they risk it, because the chance is small, "
+                "charge a larger finite cost in place of +inf. If only the grid leads them there, "
+                "put more nodes next to those states."
             ]
         reaching, crossing = self.grid_kernel.wall_chances(pairs)
         atom = pair_masses[used] @ reaching

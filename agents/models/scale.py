@@ -74,6 +74,12 @@ def _cheap_costs(mdp: MDP) -> Array:
 
 
 def _long_run_cost(mdp: MDP, start: Array) -> float:
-    """The long-run average cost of an optimal policy that starts from the law ``start``."""
+    """The long-run average cost of an optimal policy that starts from the law ``start``.
+
+    A single stage that branches into several has no long run. Its least mean cost stands in.
+    """
+    cheapest = mdp.cost.argmin(axis=1)
+    if len(mdp.pushed(mdp.table(cheapest))) != len(start):
+        return float(start @ mdp.cost.min(axis=1))
     best = mdp.solve()
     return float(best.chain.limit(start) @ mdp.cost[np.arange(len(start)), best.actions])

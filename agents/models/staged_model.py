@@ -258,9 +258,14 @@ class StagedModel(Model):
 
     @cached_property
     def steady_state(self) -> SteadyState | None:
-        """The steady state whose values are the terminal cost, if there is one."""
+        """The steady state whose values are the terminal cost, if there is one.
+
+        Under common noise there is none that the scenarios would all come back to.
+        """
         value = self.graph.terminal_value
-        return None if value is None else steady_state_on(self.stages[-2], value)
+        if value is None or self.graph.has_common_noise:
+            return None
+        return steady_state_on(self.stages[-2], value)
 
     def mdp(self, mu: Array, action_set: Array | None = None) -> StagedMDP:
         return self._mdp_along(mu, action_set, confirm=False)

@@ -126,8 +126,9 @@ class Solution:
     def value(self) -> ValueFunction:
         """The cost to go as a function of the state, ``value(x)``: the least entry of ``q``.
 
-        Under the average cost it is relative, with mean 0 under μ. With a horizon it is
-        ``value(x, t=0)``. A stationary one serves as the ``terminal_cost`` of a transition path.
+        Under the average cost it is relative, with mean 0 under μ, and very large in states that
+        players avoid since they cost more for ever. With a horizon it is ``value(x, t=0)``. A
+        stationary one serves as the ``terminal_cost`` of a transition path.
         """
         if self.q is None:
             raise ValueError(

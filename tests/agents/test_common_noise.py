@@ -428,3 +428,36 @@ def test_a_learner_advises_only_a_method_that_takes_the_game(name):
     notes = " ".join(agents.learn(game, steps=2_000, seed=0, tol=1e-9).notes)
     assert "Try more steps" in notes
     assert ("fitted_q" in notes) == (name == "closing_bar")
+
+
+@pytest.mark.slow
+def test_a_gap_is_sampled_where_two_costs_nearly_tie():
+    def cost(mu, t, z):
+        return np.array([[0, 0.001], [1, 1.5]]) + (1 + z) * mu[:, None]
+
+    game = FiniteGame(2, 2, cost, [np.eye(2)] * 2, 1.0, horizon=2, common_noise=COIN)
+    careless = np.full((2, 2), 0.5)
+    sampled = agents.nash_gap(game, careless, 3, method="monte_carlo", precision=0.02)
+    assert sampled.value == pytest.approx(agents.nash_gap(game, careless, 3).value, abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Estimated error of the grid")
+def test_a_shock_that_changes_nothing_leaves_a_steady_state_on_its_grid():
+    def tracking(**horizon):
+        return ContinuousGame(
+            Box(-2.0, 2.0),
+            Box(-1.0, 1.0),
+            lambda x, a, mean, t=0, z=0: (a**2 + (x - 0.3 - mean[0] / 2) ** 2)[:, 0],
+            dynamics=lambda x, a, mean, noise, t=0, z=0: x + a + 0.1 * noise,
+            noise=stats.norm(),
+            interaction=Averages(lambda x, a: x),
+            discount=0.9,
+            **horizon,
+        )
+
+    rest = agents.solve(tracking(), grid=21)
+    ends = {"initial": rest.mean_field, "terminal_cost": rest.value}
+    path = agents.solve(tracking(horizon=2, common_noise=COIN, **ends))
+    assert path.grid == rest.grid
+    assert path.cost == pytest.approx(rest.cost, rel=1e-4)

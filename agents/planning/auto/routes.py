@@ -19,7 +19,11 @@ from agents.planning.auto.aggregates.markets import one_price, several_prices
 from agents.planning.auto.aggregates.rounds import plain_rounds
 from agents.planning.auto.aggregates.scalar import scalar_search
 from agents.planning.auto.aggregates.simplicial_decomposition import simplicial_decomposition
-from agents.planning.auto.complementarity.damped_newton import cautious_newton, damped_newton
+from agents.planning.auto.complementarity.damped_newton import (
+    cautious_newton,
+    damped_newton,
+    warm_newton,
+)
 from agents.planning.auto.complementarity.interior_point import interior_point
 from agents.planning.auto.complementarity.path_following import PathFollowing
 from agents.planning.auto.complementarity.polished_averaging import averaging
@@ -206,7 +210,8 @@ def _for_a_horizon(problem: Problem) -> _Table:
             not problem.warm and problem.model.n_actions == rules.actions.size,
         ),
         (PLAIN_ROUNDS, plain_rounds, has_homotopy and not problem.warm),
-        ("falling curve", while_it_falls, has_homotopy and not problem.warm),
+        ("warm Newton", warm_newton, has_homotopy and problem.warm),
+        ("falling curve", while_it_falls, has_homotopy),
         ("damped Newton", damped_newton, has_homotopy),
         ("cautious Newton", cautious_newton, has_homotopy),
         ("accelerated rounds", accelerated_rounds, not has_homotopy),

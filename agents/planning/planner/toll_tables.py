@@ -32,8 +32,8 @@ def toll_tables(
         own if _sees_averages(stage) else own - own.min()
         for stage, own in zip(model.stages, rates, strict=True)
     ]
-    optimum = model.with_tolls([*map(Tolls, rates)]).optimum(field, choice)
-    q = model.stored_q(optimum.q(model.law(field)))
+    tolled = model.with_tolls([*map(Tolls, rates)])
+    q = tolled.optimal_q(tolled.optimum(field, choice), field)
     by_stage = zip(model.stages, rates, model.choices(choice), strict=True)
     tables = np.array(
         [

@@ -71,6 +71,8 @@ class Planner:
         self._is_read = np.repeat([stage.rules.sees_population for stage in stages], lengths)
         #: Whether states and actions are finitely many, so that players respond to tolls by jumps.
         self.is_finite = self.model.exactness == "exact"
+        #: The route that iterates best responses, which a finite horizon with Discrete actions has.
+        self._plain_rounds = routes_for(replace(problem, warm=False)).get(PLAIN_ROUNDS)
         self.no_tolls = np.zeros(len(self._sizes))
 
     @property
@@ -98,12 +100,16 @@ class Planner:
         """The problem that begins at an earlier pair.
 
         If players choose their class it begins afresh, since a warm start would keep their masses.
+        Over a horizon with Discrete actions, the pair is only checked before a cold start, since
+        Newton's method often strays from a warm one under steep tolls.
         """
         if self.chooses_classes and self.compares_costs:
             return replace(
                 self.problem, mu=self.problem.class_masses.start, warm=False, choice=None
             )
-        return replace(self.problem, mu=scored.mu, choice=scored.choice, warm=True)
+        return replace(
+            self.problem, mu=scored.mu, choice=scored.choice, warm=self._plain_rounds is None
+        )
 
     def seen(self, field: Array) -> Array:
         """What the callbacks of all stages see at a field, in units of its spread."""
@@ -147,7 +153,7 @@ class Planner:
         The result is None unless ``auto`` has plain rounds for this game, whose every iterate is a
         policy with the flow that it brings about.
         """
-        route = routes_for(replace(self.problem, warm=False)).get(PLAIN_ROUNDS)
+        route = self._plain_rounds
         if route is None:
             return None
         return self.round(self.start_at(found.score), found.rates, 0.0, max_iter=1, route=route)

@@ -60,7 +60,7 @@ class HorizonGraph(StageGraph):
                     "Under common noise, terminal_cost cannot be +inf. Use a large finite cost."
                 )
         graph = cls(_stages(tree, rules_on), tree)
-        graph.terminal_value = None if tree.n_shocks else value
+        graph.terminal_value = value
         return graph
 
     def along(self, path: Sequence[int]) -> "HorizonGraph":

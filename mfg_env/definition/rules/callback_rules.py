@@ -46,6 +46,8 @@ _FINGERPRINT_PLAYERS = 64
 _MARGIN_ROUNDINGS = 8
 #: A state is a dead end if the cost is +inf at each of these shares of the way between its bounds.
 _DEAD_END_PROBES = (0.1, 0.5, 0.9)
+#: The share of the way between its bounds at which a branch is tried first, shaped for ``at``.
+_MIDDLE = np.array([[0.5]])
 #: Solvers count the cost of a dead end as this many times the largest finite cost of a trial step.
 _DEAD_END_FACTOR = 1e3
 #: A cost below minus this many times that of a dead end may be a pole, seen from the wrong side.
@@ -122,6 +124,15 @@ class FrozenCallbacks(FrozenRules):
         costs = np.where(is_doubtful, self.rules.dead_end_cost, costs)
         self.require_finite("cost", costs, states, actions)
         return costs
+
+    def are_dead_ends(self, states: Array) -> Array:
+        """A mask (n,) of the states in which every action costs +inf, on every branch."""
+        if self.rules.action_bounds is None:
+            options = self.rules.actions.neutral_policy(len(states)).options()
+        else:
+            options = np.hstack([bounds.at(_MIDDLE) for bounds in self.branch_bounds(states)])
+        costs = self.costs(states.repeat(options.shape[1], axis=0), np.concatenate(options))
+        return np.asarray((costs == self.rules.dead_end_cost).reshape(len(states), -1).all(axis=1))
 
     def _dead_ends(self, states: Array, actions: Array) -> Array:
         """Which of n pairs, whose costs are not finite or are astronomical, lie in a dead end.

@@ -4,7 +4,7 @@ A coupling computes what the game's callbacks get of the population.
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -135,10 +135,11 @@ def _at_each_step(
 
     If the function does not take the step, there is a single trial.
     """
-    is_timed = isinstance(values.function, AtStep)
+    if not isinstance(values.function, AtStep):
+        return [trial(values)]
     results = []
-    for date in dict.fromkeys(map(present, dates)) if is_timed else [()]:
-        with naming_the_step(date) if is_timed else nullcontext():
+    for date in dict.fromkeys(map(present, dates)):
+        with naming_the_step(date):
             results.append(trial(values.at_step(date)))
     return results
 

@@ -293,3 +293,16 @@ def test_both_conventions_are_found():
 def test_what_does_not_apply_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call(Tables(0).game)
+
+
+@pytest.mark.slow
+def test_a_warm_start_settles_where_the_time_of_a_switch_is_a_tie():
+    def roads(length):
+        def delays(mu):
+            return [1, length] + mu**4 * [15, 10]
+
+        fees = 0.001 * (1 - np.eye(2))
+        return FiniteGame(2, 2, fees, [np.eye(2)] * 2, 1.0, horizon=2, terminal_cost=delays)
+
+    last = agents.solve(roads(1.25), initial=agents.solve(roads(1.2)), max_iter=200).mean_field[2]
+    assert 1 + 15 * last[0] ** 4 - 1.25 - 10 * last[1] ** 4 == pytest.approx(0.001, abs=1e-8)

@@ -230,6 +230,21 @@ def test_best_responses_reach_a_local_optimum_of_a_long_epidemic_in_a_few_rounds
     assert is_called("local", optimum)
 
 
+@pytest.mark.slow
+def test_the_planner_settles_steep_delays_with_a_small_fee_for_switching():
+    def delays(mu):
+        return [1, 1.2] + mu**4 * [3, 2]
+
+    def total_cost(switched):
+        law = np.array([0.5, 0.5]) + switched[0] * np.array([-0.5, 0.5])
+        return 0.005 * switched[0] + law @ delays(law)
+
+    fees = 0.01 * (1 - np.eye(2))
+    game = FiniteGame(2, 2, fees, [np.eye(2)] * 2, 1.0, horizon=2, terminal_cost=delays)
+    optimum = agents.social_optimum(game, max_iter=40)
+    assert optimum.cost == pytest.approx(searched(total_cost, 1), abs=1e-8)
+
+
 def test_a_discounting_planner_stays_at_its_steady_state():
     """No change of the first policy, with the best way back from it, costs less than staying."""
     game = make_game("malware")

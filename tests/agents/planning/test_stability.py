@@ -100,7 +100,7 @@ def test_a_long_grid_keeps_its_own_solution_and_takes_another_games_through_a_co
         )
 
     first = agents.solve(game(0.1), grid=1000)
-    assert "Found by the route: as given." in agents.solve(game(0.1), initial=first).notes
+    assert len(agents.solve(game(0.1), initial=first).history) == 1
     second = agents.solve(game(0.2), initial=first)
     assert "Found by the route: nested iteration." in second.notes
     assert second.aggregate[0] == pytest.approx(0.4)

@@ -15,7 +15,7 @@ from agents.linearise.sequence_space import SequenceSpace
 from agents.models import build_model
 from agents.numerics.linear import RenewalFactors, factorise
 from agents.planning.auto.aggregates.round_map import backward_pass, realised_field
-from mfg_env import Averages, ContinuousGame, Measure, Prices, make_game
+from mfg_env import Averages, ContinuousGame, FiniteGame, Measure, Prices, make_game
 from mfg_env.definition.spaces.axes import Line, MirroredLine
 
 BETA, PULL, HERDING, STEPS = 0.9, 0.5, 0.6, 30
@@ -243,3 +243,22 @@ def test_ageing_players_are_spread_evenly_over_their_ages(reads_actions):
     assert solution.mean_field["age"].weights == pytest.approx(np.full(12, 1 / 12))
     efforts = np.asarray(solution.policy).reshape(12, 5)[:, 0]
     assert efforts == pytest.approx(0.9 * np.roll(np.arange(12), -1) / 12, abs=1e-6)
+
+
+@pytest.mark.parametrize("loan", [0, 10, 1e6])
+@pytest.mark.parametrize("initial", [[1, 0], [0.7, 0.3]])
+def test_under_the_average_cost_no_path_ends_in_a_costlier_class(loan, initial):
+    """Work costs 1 a step. A loan pays once, and then ruin costs 5 a step for ever."""
+    moves = [np.eye(2), [[0, 1], [0, 1]]]
+    game = FiniteGame(2, 2, [[1, -loan], [5, 5]], moves, 1.0, initial=initial)
+    rest = agents.solve(game)
+    assert rest.q.argmin(axis=1)[0] == 0
+    assert np.asarray(rest.value) @ initial == pytest.approx(0, abs=1e-8)
+    path = agents.solve(game.with_horizon(5, rest.mean_field, rest.value))
+    assert path.mean_field[5] == pytest.approx(initial)
+    assert path.cost == pytest.approx(5 * np.dot([1, 5], initial))
+
+
+def test_types_with_unequal_average_costs_keep_their_plain_relative_values():
+    game = FiniteGame(2, 2, [[1, 2], [5, 7]], np.eye(2)[[[0, 0], [1, 1]]], 1.0)
+    assert agents.solve(game).q == pytest.approx(np.array([[0, 1], [0, 2]]))

@@ -91,3 +91,55 @@ def test_players_in_a_dead_end_are_warned_of_and_not_charged_a_made_up_cost():
     env.reset(seed=0)
     with pytest.raises(ValueError, match="cost is inf at state"):
         env.step([0.0])
+
+
+def growth(discount, **options):
+    """Brock and Mirman's economy, in which nothing can be eaten without capital."""
+    return ContinuousGame(
+        Box(0.0, 1.0),
+        Box(0.0, 1.0),
+        lambda x, saved, mean: -np.log(0.9 * x**0.3 - saved)[:, 0],
+        dynamics=lambda x, saved, mean, noise: saved,
+        action_bounds=lambda x, mean: (0.0, 0.9 * x**0.3),
+        interaction=Averages(lambda x, saved: x),
+        discount=discount,
+        **options,
+    )
+
+
+def steady_growth_cost(discount):
+    capital = (0.27 * discount) ** (1 / 0.7)
+    return -np.log(0.9 * capital**0.3 - capital)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Estimated error of the grid")
+@pytest.mark.parametrize("initial", [None, Measure([[0.001], [0.5]])])
+def test_players_who_start_next_to_a_dead_end_are_not_put_into_it(initial):
+    solution = agents.solve(growth(0.9, initial=initial), grid=101)
+    assert solution.mean_field.weights[0] == 0
+    assert solution.cost == pytest.approx(10 * steady_growth_cost(0.9), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Estimated error of the grid")
+def test_a_path_under_the_average_cost_keeps_out_of_a_dead_end():
+    game = growth(1.0)
+    rest = agents.solve(game, grid=101)
+    path = agents.solve(game.with_horizon(5, rest.mean_field, rest.value))
+    assert path.cost == pytest.approx(5 * steady_growth_cost(1.0), rel=1e-3)
+
+
+@pytest.mark.parametrize("averaged", [lambda x, a: a, lambda x, a: 1.0 * x])
+def test_bounds_may_take_the_step_where_the_averages_do_not(averaged):
+    game = ContinuousGame(
+        Discrete(1),
+        Box(0.0, 2.0),
+        lambda x, a, mean, t: -a[:, 0],
+        transition=lambda x, a, mean, t: np.ones((len(x), 1)),
+        action_bounds=lambda x, mean, t: (0.0, 0.2 + 0.3 * t),
+        interaction=Averages(averaged),
+        discount=1.0,
+        horizon=3,
+    )
+    assert np.asarray(agents.solve(game).policy).ravel() == pytest.approx([0.2, 0.5, 0.8])

@@ -57,6 +57,8 @@ class _Phase(NamedTuple):
 #: The settings are tried in turn, since iterations that cycle under one mostly converge under
 #: another.
 _PHASES = (_Phase(1, 1, 0.1), _Phase(3, 0, 0.1), _Phase(1, 1, 1.0), _Phase(2, 0.5, 0.01))
+#: The first settings, for as long as a warm start is worth more than a cold one.
+_WARM = _PHASES[0]._replace(iterations=40)
 #: The settings within trust regions. Short steps need more iterations, and no lasting damping to
 #: steady them.
 _CAUTIOUS = _Phase(1, 1, 0.1, iterations=250, memory=0.3)
@@ -88,6 +90,12 @@ def damped_newton(problem: Problem, temperature: float = 0.0) -> Iterator[Iterat
     homotopy = StagedHomotopy.uniform(problem.model, temperature)
     point = _warm_start(homotopy, problem) if problem.warm else _cold_start(homotopy)
     return _iterated(point, _PHASES, each_state_alone, problem.tol)
+
+
+def warm_newton(problem: Problem) -> Iterator[Iterate]:
+    """A short run from the given start. Where actions tie, it may stray and never settle."""
+    homotopy = StagedHomotopy.uniform(problem.model, temperature=0.0)
+    return _iterated(_warm_start(homotopy, problem), [_WARM], each_state_alone, problem.tol)
 
 
 def cautious_newton(problem: Problem) -> Iterator[Iterate]:
