@@ -301,8 +301,8 @@ def test_a_warm_start_settles_where_the_time_of_a_switch_is_a_tie():
         def delays(mu):
             return [1, length] + mu**4 * [15, 10]
 
-        fees = 0.001 * (1 - np.eye(2))
+        fees = 0.01 * (1 - np.eye(2))
         return FiniteGame(2, 2, fees, [np.eye(2)] * 2, 1.0, horizon=2, terminal_cost=delays)
 
     last = agents.solve(roads(1.25), initial=agents.solve(roads(1.2)), max_iter=200).mean_field[2]
-    assert 1 + 15 * last[0] ** 4 - 1.25 - 10 * last[1] ** 4 == pytest.approx(0.001, abs=1e-8)
+    assert 1 + 15 * last[0] ** 4 - 1.25 - 10 * last[1] ** 4 == pytest.approx(0.01, abs=1e-8)

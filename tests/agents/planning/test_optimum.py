@@ -237,10 +237,12 @@ def test_the_planner_settles_steep_delays_with_a_small_fee_for_switching():
 
     def total_cost(switched):
         law = np.array([0.5, 0.5]) + switched[0] * np.array([-0.5, 0.5])
-        return 0.005 * switched[0] + law @ delays(law)
+        return delays(np.full(2, 0.5)).mean() + 0.005 * switched[0] + 4 * law @ delays(law)
 
-    fees = 0.01 * (1 - np.eye(2))
-    game = FiniteGame(2, 2, fees, [np.eye(2)] * 2, 1.0, horizon=2, terminal_cost=delays)
+    def cost(mu, t):
+        return 0.01 * (1 - np.eye(2)) + delays(mu)[:, None]
+
+    game = FiniteGame(2, 2, cost, [np.eye(2)] * 2, 1.0, horizon=4, terminal_cost=delays)
     optimum = agents.social_optimum(game, max_iter=40)
     assert optimum.cost == pytest.approx(searched(total_cost, 1), abs=1e-8)
 
