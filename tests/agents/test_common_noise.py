@@ -461,3 +461,21 @@ def test_a_shock_that_changes_nothing_leaves_a_steady_state_on_its_grid():
     path = agents.solve(tracking(horizon=2, common_noise=COIN, **ends))
     assert path.grid == rest.grid
     assert path.cost == pytest.approx(rest.cost, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_sampled_deviation_knows_how_each_next_shock_moves_the_others():
+    rng = np.random.default_rng(1)
+    kernels, fees = rng.dirichlet([1, 1], (2, 2, 2)), 0.2 * rng.random((2, 2))
+    game = FiniteGame(
+        2,
+        2,
+        lambda mu, t, z: fees + (1 + z) * mu[:, None],
+        lambda mu, t, z, z_next: kernels[z_next],
+        1.0,
+        horizon=3,
+        common_noise=COIN,
+    )
+    policy = agents.solve(game).policy
+    sampled = agents.nash_gap(game, policy, 30, method="monte_carlo")
+    assert sampled.value == pytest.approx(agents.nash_gap(game, policy, 30).value, rel=0.15)

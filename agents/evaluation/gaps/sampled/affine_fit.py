@@ -228,8 +228,22 @@ class FittedValueIteration:
         )
 
     def ahead(self, values: Array) -> Array:
-        """V(y, E z′) for each sampled e_t and each next state y, (M, S)."""
-        return np.asarray(values[:, 0] + self.fluctuations.ahead @ values[:, 1:].T)
+        """V(y, E z′) for each sampled e_t and each next state y of each successor, (M, J · S)."""
+        next_features = self.fluctuations.ahead
+        by_successor = values.reshape(len(next_features), -1, values.shape[1])
+        pairs = zip(by_successor, next_features, strict=True)
+        return np.hstack([own[:, 0] + features @ own[:, 1:].T for own, features in pairs])
+
+    def _informed_ahead(self, table: Array) -> Array:
+        """The next values (M, S) in a stationary game, from the coefficients (1 + k, S, A) of Q.
+
+        An informed player acts after it has seen the shock to z, so the minimum over actions is
+        taken inside the mean over shocks.
+        """
+        (next_features,) = self.fluctuations.ahead
+        mean_q = table[0] + np.tensordot(next_features, table[1:], 1)
+        q_shocks = np.tensordot(self.fluctuations.shocks, table[1:], 1)
+        return np.asarray(np.mean([(mean_q + shock).min(axis=2) for shock in q_shocks], axis=0))
 
     def fit_q(self, model: Model, values: Array, rounds: int) -> tuple[Array, Array]:
         """For Discrete actions, iterate from ``values``. Returns the table of Q, and new values.
@@ -248,19 +262,13 @@ class FittedValueIteration:
             q = _finite_q(q + self.own.cost(values, model.discount), model.scale)
             table = np.tensordot(self.regress, q, 1)
             if self.informed:
-                # An informed player acts after it has seen the shock to z, so the minimum over
-                # actions is taken inside the mean over shocks.
-                mean_q = table[0] + np.tensordot(fluctuations.ahead, table[1:], 1)
-                q_shocks = np.tensordot(fluctuations.shocks, table[1:], 1)
-                least_by_shock = [(mean_q + shock).min(axis=2) for shock in q_shocks]
-                new_next_values = np.mean(least_by_shock, axis=0)
                 values = (self.regress @ q.min(axis=2)).T
             else:
                 best_at_mean = table[0].argmin(axis=1)
                 values = table[:, states, best_at_mean].T
-                new_next_values = self.ahead(values)
             if rounds == 1:
                 break
+            new_next_values = self._informed_ahead(table) if self.informed else self.ahead(values)
             next_values = laziness * next_values + (1 - laziness) * new_next_values
             if round_index == 0:
                 first_round = table.transpose(1, 0, 2).copy(), values

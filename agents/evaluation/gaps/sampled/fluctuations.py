@@ -88,7 +88,7 @@ class Fluctuations:
     laws: Array
     #: The z of each sampled e_t, (M, k).
     features: Array
-    #: The expectation of the next z after each sampled e_t, (M, k).
+    #: The expectation of the next z after each sampled e_t, given each of J successors, (J, M, k).
     ahead: Array
     #: Draws of the shock in the law of motion, (·, k).
     shocks: Array
@@ -198,7 +198,8 @@ def observe(problem: DeviatorProblem, model: Model, rng: np.random.Generator) ->
             following += range(first, first + len(laws))
             stages += [stage] * len(laws)
             measures += laws
-    rows_of_stages = by_stage(np.array(stages), lambda rows, _: rows)[0]
+    stage_of = np.array(stages)
+    rows_of_stages = by_stage(stage_of, lambda rows, _: rows)[0]
     summaries = np.array([model.rules.states.summary(law) for law in measures])
     centres = np.array([summaries[rows].mean(axis=0) for rows in rows_of_stages])
     deviations = (summaries - centres[stages]) * problem.others_share
@@ -210,12 +211,16 @@ def observe(problem: DeviatorProblem, model: Model, rng: np.random.Generator) ->
     for stage, rows in enumerate(rows_of_stages):
         # The regression pairs each e_t at this stage with the one after it. Nothing follows a
         # terminal stage, so its features are taken to stay where they are.
-        left = rows if problem.graph.is_terminal(stage) else rows[next_rows[rows] != rows]
-        autoregression = _autoregression(z[left], z[next_rows[left]])
+        is_terminal = problem.graph.is_terminal(stage)
+        left = rows if is_terminal else rows[next_rows[rows] != rows]
+        # Under common noise the next shock may change the moves, so each successor has its own.
+        successors = [stage] if is_terminal else [to for to, _ in problem.graph.successors[stage]]
+        by_successor = [left[stage_of[next_rows[left]] == later] for later in successors]
+        autoregressions = [_autoregression(z[some], z[next_rows[some]]) for some in by_successor]
         features = centres[stage], projection, z[rows]
         laws = [measures[row] for row in rows]
         fluctuations.append(
-            _stage_fluctuations(problem, model, laws, features, autoregression, rng)
+            _stage_fluctuations(problem, model, laws, features, autoregressions, rng)
         )
     return fluctuations
 
@@ -225,16 +230,16 @@ def _stage_fluctuations(
     model: Model,
     measures: list[Measure],
     features: tuple[Array, Array, Array],
-    autoregression: tuple[Array, Array],
+    autoregressions: list[tuple[Array, Array]],
     rng: np.random.Generator,
 ) -> Fluctuations:
     """The ``Fluctuations`` of one stage, with a random sample of its recorded ``measures``.
 
-    ``features`` holds the centre, the projection, and the z of each measure. ``autoregression``
-    holds the coefficients of the law of motion and its residuals.
+    ``features`` holds the centre, the projection, and the z of each measure. ``autoregressions``
+    holds the coefficients of the law of motion and its residuals, for each successor.
     """
     centre, projection, z = features
-    law_of_motion, shocks = autoregression
+    shocks = np.vstack([residuals for _, residuals in autoregressions])
     others_share = problem.others_share
     k = projection.shape[1]
     searches_actions = model.mdp(model.generic_law).action_set is not None
@@ -257,6 +262,6 @@ def _stage_fluctuations(
         projection=projection,
         laws=np.array(laws),
         features=z[chosen],
-        ahead=law_of_motion[0] + z[chosen] @ law_of_motion[1:],
+        ahead=np.array([motion[0] + z[chosen] @ motion[1:] for motion, _ in autoregressions]),
         shocks=np.vstack([shocks, -shocks]),
     )
