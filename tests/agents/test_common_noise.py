@@ -478,4 +478,16 @@ def test_a_sampled_deviation_knows_how_each_next_shock_moves_the_others():
     )
     policy = agents.solve(game).policy
     sampled = agents.nash_gap(game, policy, 30, method="monte_carlo")
-    assert sampled.value == pytest.approx(agents.nash_gap(game, policy, 30).value, rel=0.15)
+    exact = agents.nash_gap(game, policy, 30).value
+    assert sampled.value == pytest.approx(exact, rel=0.15)
+    assert 0.98 * exact <= sampled.upper_bound <= 1.2 * exact
+
+
+@pytest.mark.slow
+def test_the_upper_bound_does_not_foresee_a_shock():
+    """A deviator who knew the coin would avoid the tripled road, and save far more."""
+    game = two_roads(CommonNoise([[0.5, 0.5], [0.5, 0.5]], [0.3, 0.7]))
+    policy = agents.solve(game).policy
+    exact = agents.nash_gap(game, policy, 2).value
+    sampled = agents.nash_gap(game, policy, 2, method="monte_carlo")
+    assert sampled.upper_bound == pytest.approx(exact, abs=0.02)

@@ -88,8 +88,7 @@ def _refined_fits(problem: DeviatorProblem, fits: list[Fit], bound: UpperBound) 
     for stage, fit in enumerate(fits):
         deviation = fit.deviation
         if looks_ahead and not problem.graph.is_terminal(stage):
-            next_values = bound.penalties[problem.graph.next_stage(stage)]
-            deviation = LookaheadStrategy(problem.stages[stage], next_values)
+            deviation = LookaheadStrategy(problem, stage, bound.penalties)
         refined.append(replace(fit, deviation=deviation, penalty=bound.penalties[stage]))
     return refined
 

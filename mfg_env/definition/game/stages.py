@@ -89,11 +89,6 @@ class StageGraph(Portable, ABC):
         """Whether players only pay the terminal cost at this stage."""
         return not self.stages[stage].successors
 
-    def next_stage(self, stage: int) -> int:
-        """The one stage that follows a stage which is not terminal, without common noise."""
-        ((successor, _),) = self.stages[stage].successors
-        return successor
-
     def rules_towards(self, stage: int, successor: int) -> Rules:
         """The rules by which players pay and move at a stage, if this successor follows."""
         rules, successors = self.stages[stage]

@@ -5,6 +5,7 @@ players. On Discrete states the summary is the share of the players in each stat
 states it holds their means and variances.
 """
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -82,15 +83,20 @@ class AffineStrategy(InformedStrategy):
 
 
 class LookaheadStrategy(InformedStrategy):
-    """The action that minimises the cost plus the discounted expectation of the next ``values``.
+    """The action that minimises the cost plus the discounted expectation of the next value.
 
-    It needs a finite game in which all players share one policy.
+    ``values`` has a value function for each stage. The game must be finite, and all players must
+    share one policy.
     """
 
-    def __init__(self, problem: DeviatorProblem, values: CountValues) -> None:
+    def __init__(self, problem: DeviatorProblem, stage: int, values: Sequence[CountValues]) -> None:
         super().__init__(problem.rules.states, problem.rules.actions)
-        self._empirical = problem.tables
-        self._values = values
+        #: For each successor: its chance, the reader of the tables that lead there, and its values.
+        self._outcomes = [
+            (chance, problem.moves[successor].tables, values[successor])
+            for successor, chance in problem.graph.stages[stage].successors
+        ]
+        self._at_once = self._outcomes[0][1].at_once
         self._n_players = problem.n_players
         self._discount = problem.game.discount
 
@@ -101,7 +107,7 @@ class LookaheadStrategy(InformedStrategy):
             summaries = np.rint(counts) / self._n_players
         if np.abs(summaries.sum(axis=1) - 1).max() > SUM_EXACT:
             summaries = summaries / summaries.sum(axis=1, keepdims=True)
-        blocks = np.array_split(np.arange(len(states)), 1 + len(states) // self._empirical.at_once)
+        blocks = np.array_split(np.arange(len(states)), 1 + len(states) // self._at_once)
         actions = [
             self._greedy_actions(states[block], summaries[block]) for block in blocks if len(block)
         ]
@@ -109,12 +115,15 @@ class LookaheadStrategy(InformedStrategy):
 
     def _greedy_actions(self, states: Array, shares: Array) -> Array:
         """The best allowed action (n,) in each of the own states (n,), at its e_t (n, S)."""
-        tables = self._empirical.at(states, shares)
         other_counts = shares * self._n_players - np.eye(self.states.size)[states]
-        next_values = self._values.ahead(other_counts.clip(0)[:, None], tables.chains)
-        q = tables.cost + self._discount * np.vecdot(tables.moves.laws(), next_values[:, None])
-        if tables.allowed is not None:
-            q = np.where(tables.allowed, q, np.inf)
+        q = np.zeros((len(states), self.actions.size))
+        for chance, reader, values in self._outcomes:
+            tables = reader.at(states, shares)
+            next_values = values.ahead(other_counts.clip(0)[:, None], tables.chains)
+            expected = np.vecdot(tables.moves.laws(), next_values[:, None])
+            q += chance * (tables.cost + self._discount * expected)
+            if tables.allowed is not None:
+                q = np.where(tables.allowed, q, np.inf)
         return np.asarray(q.argmin(axis=1))
 
 

@@ -11,18 +11,18 @@ that law bounds the long-run gap, with no burn-in, and is loose only by O(1/T).
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator
 from copy import copy
 from functools import cached_property
-from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from agents.evaluation.gaps.deviator.deviator_problem import DeviatorProblem
 from agents.evaluation.gaps.deviator.path_weights import PathWeights, Window, total_cost_weights
-from agents.evaluation.gaps.dual_bound.deviator_model import DeviatorModel, NoBound
-from agents.evaluation.gaps.dual_bound.paths import PathStep, walk
+from agents.evaluation.gaps.dual_bound.deviator_model import NoBound
+from agents.evaluation.gaps.dual_bound.paths import PathStep, StageModels, walk
 from agents.numerics.chains import Chain
 from mfg_env.basics.checks import Array
 from mfg_env.definition.game.stages import StageGraph
@@ -56,26 +56,29 @@ _MOVES_THEM_TOO_MUCH = (
 class Paths(NamedTuple):
     """R paths of the other players."""
 
-    #: One step for each time, with the paths that reach it.
+    #: The steps in the order of ``walk``, each with the paths that reach it.
     steps: list[PathStep]
     #: The law of the first state of a deviator who keeps its policy, on each path, (R, S).
     own: Array
 
 
 class PathSampler:
-    """Draws paths for a discounted or finite-horizon cost. ``models`` has one for each stage."""
+    """Draws paths for a discounted or finite-horizon cost."""
 
     #: Sentences on what the bound assumes, where that could be checked only at sampled points.
     notes: tuple[str, ...] = ()
 
-    def __init__(
-        self, graph: StageGraph, models: Sequence[DeviatorModel], weights: PathWeights
-    ) -> None:
+    def __init__(self, graph: StageGraph, models: StageModels, weights: PathWeights) -> None:
         self.graph = graph
         self.models = models
         self.weights = weights
-        self.problem = models[0].problem
+        self.problem = models[0][0].problem
         self.discount = self.problem.game.discount
+
+    @property
+    def mean_reads(self) -> float:
+        """How often a path reads the game on average: once a step, and once more for each fork."""
+        return self.weights.mean_length if self.graph.is_cyclic else sum(map(len, self.models))
 
     def for_fitting(self) -> "PathSampler":
         """The sampler whose paths a penalty is fitted on."""
@@ -85,12 +88,11 @@ class PathSampler:
         """The steps of independent paths, on which the groups of the others start from ``laws``."""
         lengths = self.weights.lengths(runs, rng)
         counts = first_counts(self.problem.other_sizes, laws, runs, rng)
-        stages = [*islice(cycle(self.graph.episode(rng)), lengths[0])]
-        return walk(self.models, stages, counts, lengths, rng)
+        return walk(self.graph, self.models, counts, lengths, rng)
 
     def draw(self, runs: int, rng: np.random.Generator) -> Paths:
         """Draw ``runs`` independent paths. Raises ``NoBound`` if they cannot give a valid bound."""
-        first = self.models[0]
+        first = self.models[0][0]
         steps = list(self._walk(first.starts, runs, rng))
         self._require_steady_ratios(steps)
         return Paths(steps, np.tile(first.initial, (runs, 1)))
@@ -101,15 +103,16 @@ class PathSampler:
         The second moment of their product up to each step is averaged over all steps and paths,
         with the steps' weights in the cost. Without ratios it would be 1.
         """
-        log_moment = np.zeros(len(steps[0].counts))
+        log_moments = defaultdict[int, Array](lambda: np.zeros(len(steps[0].counts)))
         with_ratios = 0.0
         without_ratios = 0.0
-        for time, step in enumerate(steps):
-            alive = slice(len(step.counts))
-            weight = self.weights.weight(time)
-            with_ratios += weight * np.exp(log_moment[alive].clip(max=_HUGE_LOG)).sum()
+        for index, step in enumerate(steps):
+            log_moment = log_moments[index][: len(step.counts)]
+            weight = step.chance * self.weights.weight(step.time)
+            with_ratios += weight * np.exp(log_moment.clip(max=_HUGE_LOG)).sum()
             without_ratios += weight * len(step.counts)
-            log_moment[alive] += step.log_moment
+            for move in step.moves:
+                log_moments[move.later] = log_moment + move.log_moment
         if with_ratios > _MOST_MOMENT_GROWTH * without_ratios:
             raise NoBound(_MOVES_THEM_TOO_MUCH)
 
@@ -124,9 +127,9 @@ class PathSampler:
 class WindowSampler(PathSampler):
     """Draws windows of steps for the average cost, which start in the others' long-run law."""
 
-    def __init__(self, graph: StageGraph, models: Sequence[DeviatorModel], length: int) -> None:
+    def __init__(self, graph: StageGraph, models: StageModels, length: int) -> None:
         super().__init__(graph, models, Window(length))
-        (self._model,) = models
+        ((self._model,),) = models
         if not self._model.proved:
             self.notes = (
                 "The upper bound takes the players' moves to ignore μ. They did at every e_t that "
@@ -157,7 +160,7 @@ class WindowSampler(PathSampler):
         laws = np.stack([cycle[times % len(cycle)] for cycle in self._cycles], axis=1)
         steps = []
         for step in self._walk(laws, runs, rng):
-            if not np.array_equal(step.chains, self._chains):
+            if not np.array_equal(step.moves[0].chains, self._chains):
                 raise NoBound(_MOVES_THEM)
             steps.append(step)
         return Paths(steps, laws[:, self._model.own_group])
@@ -179,9 +182,7 @@ def _cycle(matrix: Array, law: Array) -> Array:
     return np.array(laws)
 
 
-def path_sampler_of(
-    problem: DeviatorProblem, models: Sequence[DeviatorModel], mixing_time: int
-) -> PathSampler:
+def path_sampler_of(problem: DeviatorProblem, models: StageModels, mixing_time: int) -> PathSampler:
     """The sampler for the game's criterion. ``mixing_time`` matters under the average cost."""
     weights = total_cost_weights(problem)
     if weights is not None:

@@ -135,12 +135,12 @@ def fit_backward(paths: Paths, sampler: PathSampler) -> list[CountValues]:
     graph = sampler.graph
     penalties: dict[int, CountValues] = {}
     for step in reversed(paths.steps):
-        model = sampler.models[step.stage]
+        model = sampler.models[step.stage][0]
         q = step.cost
-        if not graph.is_terminal(step.stage):
-            following = penalties[graph.next_stage(step.stage)]
-            next_means = following(following.features.ahead(step.counts, step.chains))
-            q = q + step.moves.expect(sampler.discount * next_means)
+        for move in step.moves:
+            following = penalties[move.successor]
+            next_means = following(following.features.ahead(step.counts, move.chains))
+            q = q + move.chance * move.own.expect(sampler.discount * next_means)
         rivals = model.action_search.candidate_q(q)
         features = _fourier_features(step.counts, rivals, model.nodes)
         level, slopes = _Regression(features.at(step.counts)).fit(rivals.min(axis=2))
@@ -164,7 +164,7 @@ def fit_by_iteration(paths: Paths, sampler: PathSampler) -> tuple[CountValues, P
     tried = [(linear_penalty, linear.solve([linear_penalty]))]
 
     features = _fourier_features(
-        counts, linear.candidate_q([linear_penalty]), sampler.models[0].nodes
+        counts, linear.candidate_q([linear_penalty]), sampler.models[0][0].nodes
     )
     if features.frequencies.size:
         fourier = Relaxation(paths, sampler, [features])

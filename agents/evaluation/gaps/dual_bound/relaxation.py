@@ -14,7 +14,7 @@ equality.
 Shapes are for R paths and S states of the deviator.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,32 +39,38 @@ class PathSavings(NamedTuple):
 class _Backup(NamedTuple):
     """One step of the backward recursion along R paths."""
 
-    time: int
+    index_of_step: int
     step: PathStep
     #: W before the step, (R, S).
     present_values: Array
-    #: β E W after the step, for each own next state, (R, 1 or S, S). The middle axis is the
+    #: For each move, β E W after it in each own next state, (R, 1 or S, S). The middle axis is the
     #: deviator's present state, where that affects the others' moves.
-    next_values: Array
+    next_values: list[Array]
     action_search: ActionSearch
 
-    def q(self, later: Array) -> Array:
+    def q(self, sums: Mapping[int, Array], weight: float) -> Array:
         """The residual r of each state and action plus the expected sum after it, (R, S, ·).
 
-        ``later`` (R, S) is the discounted sum of the later residuals from each next state. It is
-        weighted by the step's likelihood ratios, if there are any.
+        ``sums`` has, by the index of a later step, the sum (·, S) of the residuals from there on.
+        That is 0 on a path which has ended. It counts with this ``weight``, and with the move's
+        likelihood ratios if there are any.
         """
         check_time()
-        ratios = 1.0 if self.step.ratios is None else self.step.ratios[:, :, None]
-        q = self.step.moves.expect(self.next_values + ratios * later[:, None])
-        return np.asarray(q + self.step.cost - self.present_values[:, :, None])
+        q = self.step.cost - self.present_values[:, :, None]
+        for move, next_values in zip(self.step.moves, self.next_values, strict=True):
+            later = np.zeros(self.present_values.shape)
+            if move.later in sums:
+                later[: len(sums[move.later])] = weight * sums[move.later]
+            ratios = 1.0 if move.ratios is None else move.ratios[:, :, None]
+            q = q + move.chance * move.own.expect(next_values + ratios * later[:, None])
+        return np.asarray(q)
 
 
 class Relaxation:
     """A set of paths, ready to be solved under any penalties that have the given features.
 
     Features and penalties come as lists, with one for each stage. The features are evaluated along
-    the paths only once. Results with n rows have one for each step of each path, the last time
+    the paths only once. Results with n rows have one for each step of each path, the last step
     first.
     """
 
@@ -73,16 +79,13 @@ class Relaxation:
     ) -> None:
         self._paths = paths
         self._sampler = sampler
-        graph = sampler.graph
-        #: For each time, the features of the paths that reach it.
+        #: For each step, the features of the paths that reach it.
         self._features = [features[step.stage].at(step.counts) for step in paths.steps]
-        #: For each time whose stage is not terminal: the next stage, and the means of its features.
-        self._next_features = {}
-        for time, step in enumerate(paths.steps):
-            if not graph.is_terminal(step.stage):
-                following = graph.next_stage(step.stage)
-                means = features[following].ahead(step.counts, step.chains)
-                self._next_features[time] = following, means
+        #: For each step, the means of the features after each of its moves.
+        self._next_features = [
+            [features[move.successor].ahead(step.counts, move.chains) for move in step.moves]
+            for step in paths.steps
+        ]
 
     @property
     def feature_values(self) -> Array:
@@ -91,14 +94,14 @@ class Relaxation:
 
     def _backward(self, penalties: Sequence[CountValues]) -> Iterator[_Backup]:
         """Yield each step with the penalty's values before and after it, the last step first."""
-        for time, step in reversed(list(enumerate(self._paths.steps))):
-            present_values = penalties[step.stage](self._features[time])
-            next_values = np.zeros_like(present_values[:, None])
-            if time in self._next_features:
-                following, means = self._next_features[time]
-                next_values = self._sampler.discount * penalties[following](means)
-            action_search = self._sampler.models[step.stage].action_search
-            yield _Backup(time, step, present_values, next_values, action_search)
+        for index, step in reversed(list(enumerate(self._paths.steps))):
+            present_values = penalties[step.stage](self._features[index])
+            next_values = [
+                self._sampler.discount * penalties[move.successor](means)
+                for move, means in zip(step.moves, self._next_features[index], strict=True)
+            ]
+            action_search = self._sampler.models[step.stage][0].action_search
+            yield _Backup(index, step, present_values, next_values, action_search)
 
     def values(self, penalties: Sequence[CountValues], fading: float) -> Array:
         """The targets W + U of λ-policy iteration, (n, S), where λ is ``fading``.
@@ -106,20 +109,19 @@ class Relaxation:
         U is the least sum of residuals from each step on, with each later step weighted by a
         further factor λ.
         """
-        least = np.zeros(self._paths.own.shape)
+        least_sums: dict[int, Array] = {}
         values = []
         for backup in self._backward(penalties):
-            alive = slice(len(backup.present_values))
-            carried = self._sampler.weights.carried(backup.time)
-            q = backup.q(fading * carried * least[alive])
-            least[alive] = backup.action_search.candidate_q(q).min(axis=2)
-            values.append(backup.present_values + least[alive])
+            q = backup.q(least_sums, fading * self._sampler.weights.carried(backup.step.time))
+            least = backup.action_search.candidate_q(q).min(axis=2)
+            least_sums[backup.index_of_step] = least
+            values.append(backup.present_values + least)
         return np.concatenate(values)
 
     def candidate_q(self, penalties: Sequence[CountValues]) -> Array:
         """The one-step residuals r of the candidates for the best action, (n, S, ·)."""
         rivals = [
-            backup.action_search.candidate_q(backup.q(np.zeros(backup.present_values.shape)))
+            backup.action_search.candidate_q(backup.q({}, 0.0))
             for backup in self._backward(penalties)
         ]
         return np.concatenate(rivals)
@@ -127,23 +129,27 @@ class Relaxation:
     def solve(self, penalties: Sequence[CountValues]) -> PathSavings:
         """The saving K − U on each path, with both sums found by backward recursion."""
         weights = self._sampler.weights
-        least_sums = np.zeros(self._paths.own.shape)
-        kept_sums = np.zeros(self._paths.own.shape)
+        least_sums: dict[int, Array] = {}
+        kept_sums: dict[int, Array] = {}
         unseen = 0.0
         for backup in self._backward(penalties):
             step = backup.step
-            alive = slice(len(backup.present_values))
-            carried = weights.carried(backup.time)
-            q = backup.q(carried * least_sums[alive])
+            carried = weights.carried(step.time)
+            q = backup.q(least_sums, carried)
             rivals = backup.action_search.candidate_q(q)
-            least_sums[alive] = rivals.min(axis=2)
-            kept_sums[alive] = np.vecdot(step.kept, backup.q(carried * kept_sums[alive]))
+            least_sums[backup.index_of_step] = rivals.min(axis=2)
+            kept_sums[backup.index_of_step] = np.vecdot(step.kept, backup.q(kept_sums, carried))
             advantages = np.vecdot(step.kept, q)[:, :, None] - rivals
             gains = _unseen_gains(advantages)
             # The others' mean shares by state stand in for the law of the deviator's state.
             mean_shares = step.counts.sum(axis=1).mean(axis=0) / self._sampler.problem.n_players
-            unseen = max(unseen, weights.weight(backup.time) * float(mean_shares @ gains))
-        return PathSavings(self._sampler.savings(self._paths, kept_sums, least_sums), unseen)
+            weight = step.chance * weights.weight(step.time)
+            unseen = max(unseen, weight * float(mean_shares @ gains))
+        savings = sum(
+            chance * self._sampler.savings(self._paths, kept_sums[index], least_sums[index])
+            for index, (_, chance) in enumerate(self._sampler.graph.roots)
+        )
+        return PathSavings(np.asarray(savings), unseen)
 
 
 def _unseen_gains(advantages: Array) -> Array:

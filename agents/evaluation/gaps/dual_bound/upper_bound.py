@@ -13,6 +13,8 @@ is known, so the added one lies twice as far from the mean as the largest that w
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -31,6 +33,7 @@ from agents.evaluation.gaps.dual_bound.path_samplers import Paths, path_sampler_
 from agents.evaluation.gaps.dual_bound.penalty_fit import fit_backward, fit_by_iteration
 from agents.evaluation.gaps.dual_bound.relaxation import PathSavings, Relaxation
 from agents.evaluation.gaps.sampled.affine_fit import Fit
+from agents.numerics.deadline import check_time
 from agents.numerics.mdp import ROUNDING
 from mfg_env.basics.checks import Array, Progress
 
@@ -112,6 +115,13 @@ def _deviator_model_of(problem: DeviatorProblem, fitted: Fit) -> DeviatorModel:
     return _MODELS[problem.rules.states.kind](problem, fitted)
 
 
+def _models_at(problem: DeviatorProblem, stage: int, fitted: Fit) -> list[DeviatorModel]:
+    """The deviator's model at a stage given each successor, or the one of a terminal stage."""
+    check_time()
+    given = [problem.moves[successor] for successor, _ in problem.graph.stages[stage].successors]
+    return [_deviator_model_of(move, fitted) for move in given or [problem.stages[stage]]]
+
+
 class UpperBound:
     """An upper bound on the informed deviator's gap, and so on that of any other deviator.
 
@@ -129,16 +139,14 @@ class UpperBound:
         precision: float | None,
         rng: np.random.Generator,
     ) -> None:
-        if problem.graph.has_common_noise:
-            raise NoBound("under common noise, only the exact method gives one")
-        models = list(map(_deviator_model_of, problem.stages, fits))
-        self._model = models[0]
+        models = list(map(partial(_models_at, problem), range(len(fits)), fits))
+        self._model = models[0][0]
         self._sampler = path_sampler_of(problem, models, fits[0].mixing_time)
         self._precision = precision
         self._rng = rng
         self._time_notes: tuple[str, ...] = ()
         self._effort = _EFFORT * _OVERTIME if precision else _EFFORT
-        self._length = self._sampler.weights.mean_length
+        self._length = self._sampler.mean_reads
         self._require_affordable()
         #: The most paths that are held in memory at once.
         self._batch = max(int(_BATCH_ENTRIES / (self._length * self._model.entries)), 1)
@@ -146,7 +154,7 @@ class UpperBound:
         fit = self._fit_by_iteration if problem.graph.is_cyclic else self._fit_backward
         # The savings on the paths of the fit serve as a pilot sample.
         self._pilot, self._pilot_paths = fit()
-        work_a_path = sum(model.work for model in models) / self._pilot_paths
+        work_a_path = sum(model.work for model in chain(*models)) / self._pilot_paths
         self._affordable_paths = self._effort / work_a_path
 
     def _require_affordable(self) -> None:
