@@ -39,7 +39,8 @@ def _model_for(
     strategy.require_law()
     rules = rules_of(game)
     if rules.coupling.market:
-        known = (strategy.mean_field or game.initial) if law is None else law
+        without_prices = graph_of(game).constant_field(game.initial)
+        known = (strategy.mean_field or without_prices) if law is None else law
         game = with_graph(game, graph_of(game).with_prices_of(known, game.initial))
     if grid is None and strategy.nodes is not None:
         grid = strategy.nodes if strategy.nodes.shape else None

@@ -24,6 +24,8 @@ from mfg_env.basics.checks import Array
 
 #: Class masses that differ by less than this are the same, up to the rounding of their sums.
 SAME_CLASS_MASS = 1e-10
+#: Part of the note on class masses to which the policy does not lead from the initial law.
+NOT_REACHED = "These shares arose on the method's way from the initial law."
 #: The mass that stands for none where solvers need some in every state.
 _TRACE = 1e-18
 #: Class masses that depend on the policy are found to this accuracy.
@@ -150,7 +152,7 @@ class FixedClassMasses(ClassMasses):
         assumed = (
             "It was assumed that players follow this policy from the initial law on, at this μ."
             if drift <= _DECIDED_MASS_ACCURACY
-            else "These shares arose on the method's way from the initial law. Players who "
+            else f"{NOT_REACHED} Players who "
             f"followed this policy from the start would end at shares that differ by {drift:.2g}."
         )
         return [

@@ -100,7 +100,7 @@ class FiniteModel(Model):
             pair = self.rules.name(*np.argwhere(forbidden)[0])
             raise ValueError(
                 f"The policy can take a forbidden action: {pair}. "
-                "Give probability 0 wherever game.cost(mean_field) is +inf."
+                "Give probability 0 wherever the cost at that mean field is +inf."
             )
         return played
 

@@ -63,7 +63,8 @@ def unsettled_path(rest: SteadyState, flow: Flow) -> list[str]:
         f"The path has not come back to the steady state: at the end it is still "
         f"{last / deviations.max():.1%} as far off as at its peak. The terminal cost assumes that "
         "it has, so lengthen the horizon. After a lasting change, take the value of the new "
-        "steady state."
+        "steady state. No horizon helps if that state is unstable, or if it has other shares of "
+        "types than the start."
     ]
 
 

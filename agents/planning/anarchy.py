@@ -7,13 +7,14 @@ from typing import Any
 from agents.evaluation.errors import induced_mean_field, pair_score
 from agents.evaluation.tolerance import LOOSE_TOL
 from agents.models import build_model
+from agents.models.class_masses import NOT_REACHED, class_masses_of
 from agents.numerics.deadline import as_time_limit, deadline_after, until
 from agents.planning.equilibria import find_equilibria
 from agents.planning.optimum import FROM_INITIAL_LAW, GLOBAL, require_planner, social_optimum
 from agents.planning.solve import reraise_interrupt, solve
 from agents.results.record import OUT_OF_TIME
 from agents.results.solution import ConvergenceError, Solution, table_strategy_of
-from mfg_env.definition.game.base import Game, field_of, rules_of
+from mfg_env.definition.game.base import Game, field_of, rules_of, with_initial
 from mfg_env.definition.spaces.grids import GridSize
 from mfg_env.definition.spaces.transport import total_variation
 from mfg_env.policies.reading import strategy_of
@@ -66,7 +67,7 @@ class PriceOfAnarchy:
         ratio: The first cost over the second, or NaN unless both are positive beyond rounding.
         optimum: What ``social_optimum`` returns.
         path: In a discounted stationary game, the planner's way from the equilibrium's law to
-            ``optimum``. Otherwise None.
+            its steady state. Otherwise None.
         notes: What a reader of these numbers must know, such as whether the optimum is local.
 
     >>> from mfg_env import make_game
@@ -120,6 +121,7 @@ def price_of_anarchy(
             equilibrium, notes = _given_equilibrium(game, equilibrium)
             equilibria = [equilibrium]
         equilibrium = max(equilibria, key=_cost_of)
+        notes += [f"In the equilibrium: {note}" for note in _notes_if_not_reached(equilibrium)]
         optimum = _required(social_optimum(game, grid=grid, **_limits()), "optimum")
         negligible = optimum.settings["tol"] * _usual_cost(game, optimum)
         path = None
@@ -127,7 +129,8 @@ def price_of_anarchy(
         imposed = min(equilibria, key=_cost_of)
         if game.horizon is None and game.discount < 1:
             imposed = equilibrium
-            path, error = _planners_path(game, equilibrium, optimum, grid)
+            steady = _steady_state_after(game, equilibrium, optimum, grid)
+            path, error = _planners_path(game, equilibrium, steady, grid)
             notes.append(_SAME_START.format(path.horizon, error))
         elif optimum.cost > imposed.cost + negligible:
             # The optimum is a poor local one, or lies on another grid.
@@ -160,7 +163,7 @@ def _required(optimum: Solution, what: str) -> Solution:
         return optimum
     advice = "Its cheapest pair is this error's solution."
     if OUT_OF_TIME in optimum.notes:
-        advice = "Raise time_limit, or give equilibrium= to spare the search for one."
+        advice = "Raise time_limit."
     raise ConvergenceError(f"The planner's {what} was not found. {advice}", optimum)
 
 
@@ -177,10 +180,19 @@ def _usual_cost(game: Game, solution: Solution) -> float:
 
 
 def _equilibria(game: Game, grid: GridSize) -> tuple[list[Solution], list[str]]:
-    """The equilibria that are found, and a note on that."""
+    """The equilibria that are found, and a note on that.
+
+    Where players choose a closed class, those to which their own policy does not lead are left out.
+    """
     found = find_equilibria(game, grid=grid, time_limit=as_time_limit(_SEARCH_SHARE))
+    found = [solution for solution in found if not _notes_if_not_reached(solution)] or found
     found = found or [solve(game, grid=grid, time_limit=as_time_limit())]
     return found, [_WORST_FOUND.format(len(found))]
+
+
+def _notes_if_not_reached(solution: Solution) -> list[str]:
+    """The note which says that a solution's policy does not lead to its class masses, if any."""
+    return [note for note in solution.notes if NOT_REACHED in note]
 
 
 def _given_equilibrium(game: Game, given: Solution) -> tuple[Solution, list[str]]:
@@ -206,6 +218,21 @@ def _given_equilibrium(game: Game, given: Solution) -> tuple[Solution, list[str]
     is_equilibrium = given.converged and not is_exploitable
     notes = [] if is_equilibrium else [_NO_EQUILIBRIUM.format(*errors)]
     return replace(given, cost=scored.cost), notes
+
+
+def _steady_state_after(
+    game: Game, equilibrium: Solution, optimum: Solution, grid: GridSize
+) -> Solution:
+    """The planner's steady state for players who start from the equilibrium's law.
+
+    That is ``optimum``, unless they have settled in closed classes that they cannot leave for it.
+    """
+    model = build_model(game, table_strategy_of(optimum).stage_nodes if optimum.grid else None)
+    masses = class_masses_of(model, model.on_nodes(equilibrium.mean_field))
+    if masses.error(optimum.mean_field.weights) <= LOOSE_TOL:
+        return optimum
+    settled = with_initial(game, equilibrium.mean_field)
+    return _required(social_optimum(settled, grid=grid, **_limits()), "steady state")
 
 
 def _planners_path(

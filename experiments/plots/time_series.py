@@ -7,17 +7,22 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from agents import Solution
+from agents.results.solution import table_strategy_of
 from experiments.plots.mean_actions import has_few_actions
 from experiments.plots.states import REFERENCE, axis_name, shown_points
 from experiments.plots.style import ACTION_COLOURS, COLOURS, legend_above, series_style, text
 from experiments.plots.subjects import Subject
 from mfg_env import Measure
 from mfg_env.basics.checks import Array
+from mfg_env.definition.spaces.action_distributions import ActionDistribution
+from mfg_env.definition.spaces.actions import BoxActions
 from mfg_env.definition.spaces.flows import Flow
 from mfg_env.definition.spaces.states import States
 
 #: Up to this many states get a curve each.
 FEW_STATES = 6
+#: With up to this many branches of the Discrete parts, each gets curves for the Box parts.
+_FEW_BRANCHES = 4
 #: A vertical axis spans at least this share of a quantity's size, so that a solver's errors in a
 #: constant do not look like a movement.
 _RESOLUTION = 1e-3
@@ -73,7 +78,33 @@ def action_series(subject: Subject, solution: Solution) -> TimeSeries:
     size = np.einsum("ns,nsa->na", weights, np.abs(rows)).max()
     if has_few_actions(actions):
         return _series("share of the players", names, means, size)._replace(colours=ACTION_COLOURS)
+    if isinstance(actions, BoxActions) and 1 < len(actions.branches) <= _FEW_BRANCHES:
+        names, means = _by_branch(actions, weights, table_strategy_of(solution).table, means)
     return _series("mean action", names, means, size)
+
+
+def _by_branch(
+    actions: BoxActions, weights: Array, table: ActionDistribution, means: Array
+) -> tuple[list[str], Array]:
+    """The names and the means (stages, ·) of the Discrete parts, then of each Box part by branch.
+
+    A branch may ignore a Box part, whose value is then arbitrary and would spoil a mean over all
+    players. ``weights`` (stages, S) are their masses. A branch that nobody takes has the mean NaN.
+    """
+    options = table.options()[: weights.size].reshape(len(weights), -1, actions.size)
+    masses = (weights.reshape(-1, 1) * table.weights[: weights.size]).reshape(len(weights), -1)
+    discrete = np.setdiff1d(np.arange(actions.size), actions.continuous)
+    names = [text(actions.names[part], 20) for part in discrete]
+    columns = list(means[:, discrete].T)
+    for branch in actions.branches:
+        on_branch = masses * (options[..., discrete] == branch[discrete]).all(axis=2)
+        totals = on_branch.sum(axis=1)
+        condition = ", ".join(f"{names[i]} = {branch[part]:g}" for i, part in enumerate(discrete))
+        for part in actions.continuous:
+            sums = np.vecdot(on_branch, options[..., part])
+            columns.append(sums / np.where(totals > 0, totals, np.nan))
+            names.append(f"{text(actions.names[part], 20)} if {condition}")
+    return names, np.column_stack(columns)
 
 
 def aggregate_series(subject: Subject, flow: Measure) -> TimeSeries | None:

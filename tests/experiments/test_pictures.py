@@ -247,3 +247,21 @@ def test_a_horizon_has_curves_of_the_exploitability_alone():
     low, high = axes.get_ylim()
     assert axes.get_ylabel() == "exploitability"
     assert sum(low <= tick <= high for tick in axes.get_yticks()) >= 2
+
+
+@pytest.mark.slow
+def test_a_box_part_is_averaged_within_each_branch():
+    def placed(x, a):
+        return np.where(a["move"][:, None], a["to"], x)
+
+    game = ContinuousGame(
+        Box(-1.0, 1.0),
+        Dict(move=Discrete(2), to=Box(-1.0, 1.0)),
+        lambda x, a, mu, t: (placed(x, a)[:, 0] - 0.5) ** 2 + 0.3 * a["move"],
+        dynamics=lambda x, a, mu, noise, t: x,
+        discount=1.0,
+        horizon=2,
+    )
+    figure = plot(agents.solve(game, grid=21), game=game)
+    curves = {line.get_label(): line.get_ydata() for axes in figure.axes for line in axes.lines}
+    assert curves["to if move = 1"] == pytest.approx([0.5, 0.5], abs=1e-5)

@@ -103,7 +103,7 @@ class Planner:
         Over a horizon with Discrete actions, the pair is only checked before a cold start, since
         Newton's method often strays from a warm one under steep tolls.
         """
-        if self.chooses_classes and self.compares_costs:
+        if self.chooses_classes:
             return replace(
                 self.problem, mu=self.problem.class_masses.start, warm=False, choice=None
             )

@@ -170,6 +170,14 @@ def with_graph(game: GameT, graph: StageGraph) -> GameT:
     return other
 
 
+def with_initial(game: Game, initial: MeasureLike) -> Game:
+    """A copy of a game whose players start from this law."""
+    other = copy(game)
+    other.initial = graph_of(game).start(initial)
+    other._starts_uniform = False
+    return other
+
+
 def with_discount(game: Game, discount: float) -> Game:
     """A copy of a game with this discount. If that differs, the proved constants are dropped."""
     other = copy(game)

@@ -402,6 +402,34 @@ def test_the_planner_chooses_in_which_class_players_settle():
     assert optimum.policy[0] == pytest.approx([0.5, 0.5], abs=1e-5)
 
 
+def trades(discount, second_cost=lambda share: 0.8):
+    """Newcomers pick one of two trades for life. The first costs its share of the players."""
+
+    def cost(mu):
+        return [[0, 0], [mu[1]] * 2, [second_cost(mu[2])] * 2]
+
+    return FiniteGame(3, 2, cost, np.eye(3)[[[1, 2], [1, 1], [2, 2]]], discount, initial=[1, 0, 0])
+
+
+@pytest.mark.slow
+def test_a_discounting_planner_sends_newcomers_to_the_shares_that_it_reports():
+    optimum = agents.social_optimum(trades(0.8), starts=3)
+    assert optimum.mean_field.weights == pytest.approx([0, 0.4, 0.6], abs=1e-5)
+    assert optimum.policy[0] == pytest.approx([0.4, 0.6], abs=1e-5)
+
+
+@pytest.mark.slow
+def test_the_planner_gains_nothing_once_all_have_chosen_for_life():
+    assert compared(trades(0.999)).ratio == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_an_equilibrium_that_its_own_policy_cannot_reach_is_not_compared_with():
+    found = agents.price_of_anarchy(trades(1.0, lambda share: 2 * share))
+    assert found.equilibrium.mean_field.weights == pytest.approx([0, 2 / 3, 1 / 3], abs=1e-5)
+    assert found.ratio == pytest.approx(1)
+
+
 def test_a_concave_road_shows_among_steeply_convex_ones():
     game = roads(
         12, lambda law: np.append([1 - 0.3 * law[0], 1.1 - 0.8 * law[1]], 1 + 16 * law[2:])

@@ -262,3 +262,8 @@ def test_under_the_average_cost_no_path_ends_in_a_costlier_class(loan, initial):
 def test_types_with_unequal_average_costs_keep_their_plain_relative_values():
     game = FiniteGame(2, 2, [[1, 2], [5, 7]], np.eye(2)[[[0, 0], [1, 1]]], 1.0)
     assert agents.solve(game).q == pytest.approx(np.array([[0, 1], [0, 2]]))
+
+
+def test_a_policy_without_prices_is_asked_for_them_with_a_horizon_too():
+    with pytest.raises(ValueError, match="depends on its prices"):
+        agents.exploitability(trackers("prices", horizon=2), lambda x, t: 0 * x, grid=11)
