@@ -45,6 +45,9 @@ _CROWDING = 0.9
 #: Where a player could raise its long-run average cost, Q charges the rise for at least this many
 #: steps. The charge then still deters it on a transition path, where the costs differ.
 _DETERRING_STEPS = 1e3
+#: A converged solution may leave this share of the cost scale between gains that should tie, or
+#: its tolerance if that is larger.
+_TIED_GAINS = 1e-6
 
 
 class Model(ABC):
@@ -336,27 +339,29 @@ class Model(ABC):
         """The number of columns of the Q that a solution holds."""
         return self.n_actions
 
-    def optimal_q(self, optimum: Optimum, field: Array) -> Array:
+    def optimal_q(self, optimum: Optimum, field: Array, tol: float = 0.0) -> Array:
         """The Q of a best response to ``field``, as a solution holds it.
 
         Under the average cost, an action may lead to a closed class with a higher gain, which the
         bias alone does not show. A multiple of the gain is then added, so large that the least Q
         belongs to an optimal action (Puterman, Markov Decision Processes, proposition 9.1.1).
+        Gains count as equal within ``tol``, the tolerance to which the field was found.
         """
         law = self.law(field)
         q = optimum.q(law)
         gain = optimum.values.gain
-        steps = self._steps_to_deter(optimum, field) if np.ptp(gain) else 0.0
+        steps = self._steps_to_deter(optimum, field, tol) if np.ptp(gain) else 0.0
         if steps:
             q = q + steps * (optimum.mdp.kernel.expect(gain).reshape(q.shape) - law @ gain)
         return self.stored_q(q)
 
-    def _steps_to_deter(self, optimum: Optimum, field: Array) -> float:
-        """For how many steps a rise of the gain is charged. That is 0 if no action can raise it."""
+    def _steps_to_deter(self, optimum: Optimum, field: Array, tol: float) -> float:
+        """For how many steps a rise of the gain is charged; 0 if no action clearly raises it."""
         gain, bias = optimum.values
         mdp = self.mdp(field)
         rises = mdp.kernel.expect(gain).reshape(mdp.cost.shape) - gain[:, None]
-        is_worse = (rises > GAIN_ROUNDING * np.abs(gain).max()) & np.isfinite(mdp.cost)
+        tie = max(tol, _TIED_GAINS) * self.scale + GAIN_ROUNDING * np.abs(gain).max()
+        is_worse = (rises > tie) & np.isfinite(mdp.cost)
         if not is_worse.any():
             return 0.0
         savings = optimum.least_q[:, None] - mdp.q(bias)

@@ -73,7 +73,7 @@ def social_optimum(
         time_limit, strict, grid: As in ``solve``.
         initial: A law from which to find the first equilibrium, or a solution to start at.
         starts: How many starts to try. The first is an equilibrium. By default there is no other if
-            the problem seems convex, and else 8 in a small finite game, and 2 in a larger one.
+            the problem seems convex, and else 2, or in a small finite game at least 8.
         progress: Called with the rounds done from the current start, and ``max_iter``.
 
     >>> from mfg_env import make_game

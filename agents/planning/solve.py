@@ -192,7 +192,7 @@ def attempted(
             problem = replace(problem, follows_responses=follows_responses and can_follow)
             scored = run(problem, method.iterates(problem), method.judged, progress)
             if scored is not None:
-                q = model.optimal_q(scored.optimum, scored.field)
+                q = model.optimal_q(scored.optimum, scored.field, problem.tol)
                 masses = problem.class_masses
                 solution = record.solution(model, masses, scored, best.converged, q)
                 solution = replace(solution, notes=(*solution.notes, *outcome_notes(best)))

@@ -126,9 +126,10 @@ class Solution:
     def value(self) -> ValueFunction:
         """The cost to go as a function of the state, ``value(x)``: the least entry of ``q``.
 
-        Under the average cost it is relative, with mean 0 under μ, and very large in states that
-        players avoid since they cost more for ever. With a horizon it is ``value(x, t=0)``. A
-        stationary one serves as the ``terminal_cost`` of a transition path.
+        Under the average cost it is relative, with mean 0 under μ. If players can enter states that
+        cost more for ever, it includes a large multiple of each state's average cost. With a
+        horizon it is ``value(x, t=0)``. A stationary one serves as the ``terminal_cost`` of a
+        transition path.
         """
         if self.q is None:
             raise ValueError(

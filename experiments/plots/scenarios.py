@@ -95,8 +95,9 @@ def _all_series(subject: Subject, solution: Solution) -> list[TimeSeries]:
 
 
 def _most_varied(series: TimeSeries) -> str:
-    """The name of the curve with the widest range."""
-    return max(series.curves, key=lambda name: np.ptp(series.curves[name]))
+    """The name of the curve with the widest range, over the stages at which it is defined."""
+    defined = {name: curve[~np.isnan(curve)] for name, curve in series.curves.items()}
+    return max(defined, key=lambda name: np.ptp(defined[name]) if len(defined[name]) else -1)
 
 
 def _draw_panel(axes: Axes, tree: Tree, series: TimeSeries, name: str) -> None:

@@ -21,8 +21,8 @@ from mfg_env.definition.spaces.states import States
 
 #: Up to this many states get a curve each.
 FEW_STATES = 6
-#: With up to this many branches of the Discrete parts, each gets curves for the Box parts.
-_FEW_BRANCHES = 4
+#: The most curves that the Box parts of an action get, with one for each part on each branch.
+_MOST_BRANCH_CURVES = 4
 #: A vertical axis spans at least this share of a quantity's size, so that a solver's errors in a
 #: constant do not look like a movement.
 _RESOLUTION = 1e-3
@@ -78,9 +78,15 @@ def action_series(subject: Subject, solution: Solution) -> TimeSeries:
     size = np.einsum("ns,nsa->na", weights, np.abs(rows)).max()
     if has_few_actions(actions):
         return _series("share of the players", names, means, size)._replace(colours=ACTION_COLOURS)
-    if isinstance(actions, BoxActions) and 1 < len(actions.branches) <= _FEW_BRANCHES:
+    if isinstance(actions, BoxActions) and _has_few_curves_by_branch(actions):
         names, means = _by_branch(actions, weights, table_strategy_of(solution).table, means)
     return _series("mean action", names, means, size)
+
+
+def _has_few_curves_by_branch(actions: BoxActions) -> bool:
+    """Whether the actions have several branches, and the legend has room for each one's parts."""
+    branches = len(actions.branches)
+    return branches > 1 and branches * len(actions.continuous) <= _MOST_BRANCH_CURVES
 
 
 def _by_branch(
@@ -89,7 +95,8 @@ def _by_branch(
     """The names and the means (stages, ·) of the Discrete parts, then of each Box part by branch.
 
     A branch may ignore a Box part, whose value is then arbitrary and would spoil a mean over all
-    players. ``weights`` (stages, S) are their masses. A branch that nobody takes has the mean NaN.
+    players. A branch that nobody takes has the mean NaN. ``weights`` (stages, S) holds the masses
+    of the states, ``table`` the policy, and ``means`` (stages, m) the mean action of all players.
     """
     options = table.options()[: weights.size].reshape(len(weights), -1, actions.size)
     masses = (weights.reshape(-1, 1) * table.weights[: weights.size]).reshape(len(weights), -1)
@@ -99,7 +106,7 @@ def _by_branch(
     for branch in actions.branches:
         on_branch = masses * (options[..., discrete] == branch[discrete]).all(axis=2)
         totals = on_branch.sum(axis=1)
-        condition = ", ".join(f"{names[i]} = {branch[part]:g}" for i, part in enumerate(discrete))
+        condition = ", ".join(f"{names[i]}={branch[part]:g}" for i, part in enumerate(discrete))
         for part in actions.continuous:
             sums = np.vecdot(on_branch, options[..., part])
             columns.append(sums / np.where(totals > 0, totals, np.nan))
@@ -126,7 +133,7 @@ def aggregate_series(subject: Subject, flow: Measure) -> TimeSeries | None:
 def draw_series(axes: Axes, series: TimeSeries, reference: TimeSeries | None = None) -> None:
     """Draw the curves against the step, and those of ``reference`` over them in black."""
     for index, (name, curve) in enumerate(series.curves.items()):
-        marker = "o" if len(curve) == 1 else ""  # A single step makes no line.
+        marker = "o" if len(curve) == 1 or np.isnan(curve).any() else ""  # One step makes no line.
         colour = series.colours[index % len(series.colours)]
         axes.plot(curve, label=name, **series_style(index, marker=marker, color=colour))
     if reference:

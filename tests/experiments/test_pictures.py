@@ -264,4 +264,4 @@ def test_a_box_part_is_averaged_within_each_branch():
     )
     figure = plot(agents.solve(game, grid=21), game=game)
     curves = {line.get_label(): line.get_ydata() for axes in figure.axes for line in axes.lines}
-    assert curves["to if move = 1"] == pytest.approx([0.5, 0.5], abs=1e-5)
+    assert curves["to if move=1"] == pytest.approx([0.5, 0.5], abs=1e-5)

@@ -66,6 +66,7 @@ def run(
     with one_thread(model.n_states > _FEW_STATES and not model.gains_from_threads):
         try:
             _iterate(problem, iterates, convergence, progress)
+            _fall_back_on_start(problem, convergence)
         except OutOfTime:
             record.note(OUT_OF_TIME)
         with record.time_permitting("the check of whether other shares of the states are at rest"):
@@ -114,6 +115,14 @@ def _iterate(
             response = pure_choice(problem.model.optimum(problem.interior))
             last = Iterate(response, problem.interior)
         record.add(count, last, convergence.check(last))
+
+
+def _fall_back_on_start(problem: Problem, convergence: ConvergenceCheck) -> None:
+    """Check a given policy with Box actions if ``auto``, which skips that, has not converged."""
+    was_skipped = problem.record.method == "auto" and not problem.model.has_finite_actions
+    is_needed = not problem.best.converged and INTERRUPTED not in problem.record.warnings
+    if was_skipped and is_needed and problem.choice is not None:
+        convergence.check(Iterate(problem.choice, problem.mu, prices=problem.prices))
 
 
 def outcome_notes(best: BestPair) -> list[str]:

@@ -16,6 +16,9 @@ from mfg_env.basics.checks import Progress
 
 #: The default number of starts in a small problem that is not convex.
 _MANY_STARTS = 8
+#: Such a problem gets still more starts until the further ones have taken this many iterations of
+#: ``auto`` in all. That happens where best responses alone lead to one of many pure optima.
+_SPARE_EFFORT = 80
 #: The default number in a larger one, where each takes long.
 _FEW_STARTS = 2
 #: A problem is small up to this many state-action pairs, over all stages.
@@ -74,11 +77,14 @@ class OptimumSearch:
         is_global = convexity.holds and first.is_optimum and planner.covers_all_choices
         is_small = planner.model.n_states * planner.model.n_actions <= _SMALL
         usual = _MANY_STARTS if is_small and planner.is_finite else _FEW_STARTS
+        is_given = "starts" in self._record.settings
         starts = self._record.settings.get("starts", 1 if from_optimum or is_global else usual)
-        for start in islice(
-            further_starts(planner, first.found, convexity.below_tangent), starts - 1
-        ):
-            self._descend(start, _EFFORT_FACTOR * effort + _LEAST_EFFORT)
+        spare_effort = _SPARE_EFFORT if starts == _MANY_STARTS and not is_given else 0
+        others = further_starts(planner, first.found, convexity.below_tangent)
+        while len(self.candidates) < starts or spare_effort > 0:
+            start = next(others)
+            spent = self._descend(start, _EFFORT_FACTOR * effort + _LEAST_EFFORT)
+            spare_effort -= start.iterations + spent
         best = self.best()
         if not best.is_optimum and best.found is self._cheapest:
             self._descend(best.found)

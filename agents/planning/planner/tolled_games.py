@@ -100,8 +100,8 @@ class Planner:
         """The problem that begins at an earlier pair.
 
         If players choose their class it begins afresh, since a warm start would keep their masses.
-        Over a horizon with Discrete actions, the pair is only checked before a cold start, since
-        Newton's method often strays from a warm one under steep tolls.
+        Over a horizon with Discrete actions, the pair is checked and plain rounds begin from it.
+        The routes after those start cold, since Newton's method often strays under steep tolls.
         """
         if self.chooses_classes:
             return replace(

@@ -207,7 +207,7 @@ def test_under_common_noise_a_direct_search_finds_no_better_policy(kind):
 def epidemic_cost(going_out):
     infected, total = 0.6, 0.0
     for share in going_out:
-        total += infected + 0.5 * (1 - infected) * (1 - share)
+        total = total + infected + 0.5 * (1 - infected) * (1 - share)
         infected += (1 - infected) * share * 0.81 * infected - 0.3 * infected
     return total
 
@@ -245,6 +245,13 @@ def test_the_planner_settles_steep_delays_with_a_small_fee_for_switching():
     game = FiniteGame(2, 2, cost, [np.eye(2)] * 2, 1.0, horizon=4, terminal_cost=delays)
     optimum = agents.social_optimum(game, max_iter=40)
     assert optimum.cost == pytest.approx(searched(total_cost, 1), abs=1e-8)
+
+
+@pytest.mark.slow
+def test_cheap_starts_go_on_to_the_best_of_an_epidemic_s_many_local_optima():
+    every_pure_policy = (np.arange(2**12) >> np.arange(12)[:, None]) & 1
+    optimum = agents.social_optimum(make_game("epidemic", horizon=12))
+    assert optimum.cost == pytest.approx(epidemic_cost(every_pure_policy).min(), abs=1e-8)
 
 
 def test_a_discounting_planner_stays_at_its_steady_state():

@@ -267,3 +267,31 @@ def test_types_with_unequal_average_costs_keep_their_plain_relative_values():
 def test_a_policy_without_prices_is_asked_for_them_with_a_horizon_too():
     with pytest.raises(ValueError, match="depends on its prices"):
         agents.exploitability(trackers("prices", horizon=2), lambda x, t: 0 * x, grid=11)
+
+
+def test_gains_that_tie_to_the_solver_s_accuracy_are_not_charged():
+    """Newcomers pick a trade for life, the second at a fee. One more type lives apart."""
+
+    def cost(mu):
+        return [[0, 0.001], [mu[1]] * 2, [2 * mu[2] + 1e-8] * 2, [3, 3]]
+
+    moves = np.eye(4)[[[1, 2], [1, 1], [2, 2], [3, 3]]]
+    game = FiniteGame(4, 2, cost, moves, 1.0, initial=[0, 0.5, 0.25, 0.25])
+    assert agents.solve(game).q[1:] == pytest.approx(0, abs=1e-6)
+
+
+def test_value_iteration_does_not_start_from_the_charge_on_another_game_s_trap():
+    def loans(ruin):
+        moves = [np.eye(2), [[0, 1], [0, 1]]]
+        return FiniteGame(2, 2, [[1, -10], [ruin, ruin]], moves, 1.0, initial=[1, 0])
+
+    earlier = agents.solve(loans(5))
+    later = agents.solve(loans(0.9), method="value_iteration", initial=earlier, max_iter=50)
+    assert later.cost == pytest.approx(0.9)
+
+
+@pytest.mark.filterwarnings("ignore:Estimated error of the grid")
+def test_a_path_passes_as_its_own_start_without_an_iteration_to_spare():
+    game = trackers("states", 0.1, horizon=3, initial=Measure([0.5]))
+    first = agents.solve(game, grid=41)
+    assert agents.solve(game, initial=first, max_iter=1).cost == pytest.approx(first.cost)
