@@ -214,6 +214,7 @@ class ControlledModel(ContinuousModel):
         only_column = np.zeros(self.n_states, int)
         gain, bias = self.mdp(mu, actions[:, None]).solve(only_column).values
         rounding = TIE * self.scale + _GAIN_ROUNDING * ROUNDING * np.abs(gain).max()
+        highest_gains = gain + rounding
         gain = gain - gain.min()
 
         def gain_saved(others: Array) -> Array:
@@ -231,7 +232,11 @@ class ControlledModel(ContinuousModel):
         values = bias + _GAIN_FIRST * gain
         better = self.minimiser(mu, values, actions, everywhere)
         if several_classes:
-            better = np.where(gain_saved(better)[:, None] < -rounding, actions, better)
+            saved = gain_saved(better)[:, None]
+            better = np.where(saved < -rounding, actions, better)
+            new_gain = self.mdp(mu, better[:, None]).solve(only_column).values.gain
+            if (new_gain > highest_gains).any():  # A risk below rounding adds up in the long run.
+                better = np.where(saved < 0, actions, better)
         q = self.mdp(mu, np.stack([actions, better], axis=1)).q(values)
         noise = max(_Q_ROUNDING * ROUNDING, 2 * self.precision) * np.abs(q).max()
         return better, float((q[:, 0] - q[:, 1] - noise).max())

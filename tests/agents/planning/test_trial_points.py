@@ -143,3 +143,21 @@ def test_bounds_may_take_the_step_where_the_averages_do_not(averaged):
         horizon=3,
     )
     assert np.asarray(agents.solve(game).policy).ravel() == pytest.approx([0.2, 0.5, 0.8])
+
+
+def test_under_the_average_cost_no_risk_of_ruin_is_small_enough():
+    """A gamble a pays 3a, and risks ruin with the chance a². Ruin costs 5 a step for ever."""
+
+    def transition(x, a, mu):
+        ruin = np.where(x == 1, 1, a[:, 0] ** 2)
+        return np.column_stack([1 - ruin, ruin])
+
+    game = ContinuousGame(
+        Discrete(2),
+        Box(0.0, 1.0),
+        lambda x, a, mu: np.where(x == 1, 5, 1 - 3 * a[:, 0]) + 0.1 * mu[0],
+        transition=transition,
+        discount=1.0,
+        initial=[1, 0],
+    )
+    assert agents.solve(game).cost == pytest.approx(1.1)
