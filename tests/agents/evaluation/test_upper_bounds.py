@@ -159,7 +159,8 @@ def test_the_average_is_bounded_for_players_who_cycle_in_classes_of_their_own():
     game = FiniteGame(3, 2, lambda mu: [[mu[0], 0.3], [mu[1], 0.3], [-5, -5]], kernel, 1.0)
     law, policy = [0.7, 0.1, 0.2], [[1, 0]] * 3
     gap = agents.nash_gap(game, policy, 3, initial=law, method="monte_carlo", precision=0.03)
-    true = oracles.cost_and_gap(game, [policy] * 3, 0, law)[1]
+    # A player who cycles stays with those who started in its state, and always saves by paying 0.3.
+    true = sum(share * ((1 + 2 * share) / 3 - 0.3) for share in law[:2])
     assert true <= gap.upper_bound < 1.3 * true
 
 
