@@ -42,8 +42,8 @@ LARGE = 600
 _PROBED_PAIRS = 50_000
 #: The share of the players that a crowded law puts in one state.
 _CROWDING = 0.9
-#: Where a player could raise its long-run average cost, Q charges the rise for at least this many
-#: steps. The charge then still deters it on a transition path, where the costs differ.
+#: If some action raises a player's long-run average cost, Q includes at least this many times the
+#: gain. That action then stays worse on a transition path too, where the costs differ.
 _DETERRING_STEPS = 1e3
 #: A converged solution may leave this share of the cost scale between gains that should tie, or
 #: its tolerance if that is larger.

@@ -152,6 +152,11 @@ def _cost_of(solution: Solution) -> float:
     return solution.cost
 
 
+def _grid_of(solution: Solution) -> GridSize:
+    """The nodes of one stage on which a solution was found, or None if it has no grid."""
+    return table_strategy_of(solution).stage_nodes if solution.grid else None
+
+
 def _limits() -> dict[str, Any]:
     """The options under which ``social_optimum`` returns what it has by the deadline."""
     return {"time_limit": as_time_limit(), "strict": False}
@@ -175,7 +180,7 @@ def _cheaper(optimum: Solution, other: Solution) -> Solution:
 
 def _usual_cost(game: Game, solution: Solution) -> float:
     """A typical difference of two policies' costs, which tolerances are relative to."""
-    model = build_model(game, table_strategy_of(solution).stage_nodes if solution.grid else None)
+    model = build_model(game, _grid_of(solution))
     return float(model.scale * model.criterion.total_weight)
 
 
@@ -227,7 +232,7 @@ def _steady_state_after(
 
     That is ``optimum``, unless they have settled in closed classes that they cannot leave for it.
     """
-    model = build_model(game, table_strategy_of(optimum).stage_nodes if optimum.grid else None)
+    model = build_model(game, _grid_of(optimum))
     masses = class_masses_of(model, model.on_nodes(equilibrium.mean_field))
     if masses.error(optimum.mean_field.weights) <= LOOSE_TOL:
         return optimum
@@ -262,7 +267,7 @@ def _planners_path(
 
 def _from_steady_policy(game: Game, steady: Solution, path: Solution) -> Solution:
     """The descent from playing the ``steady`` optimum's policy at once, on the grid of ``path``."""
-    grid = table_strategy_of(path).stage_nodes if path.grid else None
+    grid = _grid_of(path)
     flow = induced_mean_field(game, steady.policy, grid=grid)
     return social_optimum(game, initial=replace(steady, mean_field=flow), grid=grid, **_limits())
 

@@ -133,7 +133,8 @@ def aggregate_series(subject: Subject, flow: Measure) -> TimeSeries | None:
 def draw_series(axes: Axes, series: TimeSeries, reference: TimeSeries | None = None) -> None:
     """Draw the curves against the step, and those of ``reference`` over them in black."""
     for index, (name, curve) in enumerate(series.curves.items()):
-        marker = "o" if len(curve) == 1 or np.isnan(curve).any() else ""  # One step makes no line.
+        # A value without a defined neighbour makes no line, so it needs a marker.
+        marker = "o" if len(curve) == 1 or np.isnan(curve).any() else ""
         colour = series.colours[index % len(series.colours)]
         axes.plot(curve, label=name, **series_style(index, marker=marker, color=colour))
     if reference:

@@ -114,7 +114,5 @@ def _trials(rules: DynamicsRules) -> list[Pairs]:
     trials = []
     for law in (uniform, reweighted(uniform, tilted)):
         frozen = rules.freeze(law)
-        states = rules.states.uniform(_TRIAL_PAIRS, rng)
-        actions = frozen.scaled_to_bounds(states, rules.actions.uniform(_TRIAL_PAIRS, rng))
-        trials.append(Pairs(frozen, states, actions))
+        trials.append(Pairs(frozen, *frozen.random_pairs(_TRIAL_PAIRS, rng)))
     return trials

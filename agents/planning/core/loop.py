@@ -118,7 +118,10 @@ def _iterate(
 
 
 def _fall_back_on_start(problem: Problem, convergence: ConvergenceCheck) -> None:
-    """Check a given policy with Box actions if ``auto``, which skips that, has not converged."""
+    """Check the given start as a last candidate, if ``auto`` has not converged with Box actions.
+
+    ``auto`` does not check a pure policy in a Box first, and must not return a worse one.
+    """
     was_skipped = problem.record.method == "auto" and not problem.model.has_finite_actions
     is_needed = not problem.best.converged and INTERRUPTED not in problem.record.warnings
     if was_skipped and is_needed and problem.choice is not None:

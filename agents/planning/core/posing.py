@@ -58,7 +58,8 @@ def problem_of(
         choice = strategy.at_nodes(model.nodes, law_of_stage(initial.mean_field, 0))
         wants_q = "initial_q" in options and options["initial_q"] is None
         if wants_q and model.discount == 1:
-            # Between closed classes Q may hold a charge that would take long to wear off.
+            # With several closed classes, a stored Q may include a large multiple of the gain,
+            # which value iteration would take thousands of steps to remove.
             wants_q = class_masses_of(model, model.initial()).ends == 1
         if wants_q and initial.q is not None and table_strategy_of(initial).nodes == model.nodes:
             options["initial_q"] = _checked_q(model, initial.q)

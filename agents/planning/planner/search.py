@@ -16,11 +16,12 @@ from mfg_env.basics.checks import Progress
 
 #: The default number of starts in a small problem that is not convex.
 _MANY_STARTS = 8
-#: Such a problem gets still more starts until the further ones have taken this many iterations of
-#: ``auto`` in all. That happens where best responses alone lead to one of many pure optima.
-_SPARE_EFFORT = 80
-#: The default number in a larger one, where each takes long.
+#: The default number of starts in a larger problem, where each takes long.
 _FEW_STARTS = 2
+#: A small problem gets more than its default starts, until those after the first have taken this
+#: many iterations of ``auto`` in all. Starts are that cheap where best responses alone lead to one
+#: of many pure local optima.
+_SPARE_EFFORT = 80
 #: A problem is small up to this many state-action pairs, over all stages.
 _SMALL = 150
 #: A further start may take this many times the iterations of the first, plus ``_LEAST_EFFORT``. If

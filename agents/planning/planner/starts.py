@@ -20,7 +20,7 @@ _TARGET_WEIGHT = 1000.0
 _HOLDING_WEIGHT = 1.0
 #: A random start is only needed to this tolerance.
 _START_TOL = 1e-5
-#: It gets this many iterations of ``auto``, since an unsolved one serves as a start too.
+#: The most iterations of ``auto`` for a random start, which is of use even if it is unsolved.
 _START_STEPS = 60
 #: In a finite game, the starts take the best of so many random policies, in turn. Large
 #: samples find a promising start, and small ones a different one.
@@ -74,7 +74,11 @@ def further_starts(
 
 
 def _at_or_near(planner: Planner, choice: ActionDistribution, field: Array) -> TolledRound:
-    """The pair itself if it has a horizon. A stationary one need not be at rest, so it pulls."""
+    """A first round at a policy and its mean field, or near them.
+
+    With a horizon, the field is the policy's own flow, so the pair serves as it is. A stationary
+    field need not be invariant under the policy, so tolls pull an equilibrium toward it instead.
+    """
     if planner.model.criterion.has_long_run:
         return _pulled_toward(planner, field, _PULLING_WEIGHT)
     given = replace(planner.problem, mu=planner.model.law(field), choice=choice, warm=True)

@@ -43,7 +43,7 @@ class TolledRound(NamedTuple):
     #: The tolerance that ``auto`` was given, and whether it came near enough to that.
     tol: float
     is_solved: bool
-    #: The iterations that it took.
+    #: The number of iterations that ``auto`` took to find the pair.
     iterations: int
     #: The population's cost without the tolls.
     cost: float

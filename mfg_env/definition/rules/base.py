@@ -112,6 +112,11 @@ class FrozenRules(ABC):
         lows, highs = zip(*by_branch, strict=True)
         return Bounds(np.stack(lows, axis=1), np.stack(highs, axis=1))
 
+    def random_pairs(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """n uniformly drawn states, and for each an action drawn uniformly within its bounds."""
+        states = self.rules.states.uniform(n, rng)
+        return states, self.scaled_to_bounds(states, self.rules.actions.uniform(n, rng))
+
     def scaled_to_bounds(self, states: Array, actions: Array) -> Array:
         """Map actions (n, m) affinely from the whole action Box onto each player's own bounds."""
         return actions

@@ -46,7 +46,7 @@ _FINGERPRINT_PLAYERS = 64
 _MARGIN_ROUNDINGS = 8
 #: A state is a dead end if the cost is +inf at each of these shares of the way between its bounds.
 _DEAD_END_PROBES = (0.1, 0.5, 0.9)
-#: The share of the way between its bounds at which a branch is tried first, shaped for ``at``.
+#: The point halfway between an action's bounds, as the shares that ``Bounds.at`` takes.
 _MIDDLE = np.array([[0.5]])
 #: Solvers count the cost of a dead end as this many times the largest finite cost of a trial step.
 _DEAD_END_FACTOR = 1e3

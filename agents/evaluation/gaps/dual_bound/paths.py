@@ -108,7 +108,7 @@ def walk(
         if not len(counts):
             return
         by_successor = [model.tables_at(counts, rng) for model in models[stage]]
-        moves = []
+        moves = []  # A terminal stage has tables for its costs, but no successor.
         for (successor, odds), tables in zip(
             graph.stages[stage].successors, by_successor, strict=False
         ):

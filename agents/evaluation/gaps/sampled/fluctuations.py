@@ -213,7 +213,7 @@ def observe(problem: DeviatorProblem, model: Model, rng: np.random.Generator) ->
         # terminal stage, so its features are taken to stay where they are.
         is_terminal = problem.graph.is_terminal(stage)
         left = rows if is_terminal else rows[next_rows[rows] != rows]
-        # Under common noise the next shock may change the moves, so each successor has its own.
+        # The next shock may change the moves, so each successor gets a regression of its own.
         successors = [stage] if is_terminal else [to for to, _ in problem.graph.successors[stage]]
         by_successor = [left[stage_of[next_rows[left]] == later] for later in successors]
         autoregressions = [_autoregression(z[some], z[next_rows[some]]) for some in by_successor]

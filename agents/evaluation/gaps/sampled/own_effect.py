@@ -71,11 +71,8 @@ def with_own_effect(
 
 def _range_of_values(rules: CallbackRules, coupling: ByPairAverages) -> tuple[Array, Array]:
     """The least and the greatest value (k,) of φ on a fixed sample of allowed pairs."""
-    rng = np.random.default_rng(0)
     frozen = rules.freeze(rules.states.uniform_law())
-    states = rules.states.uniform(_TRIAL_PAIRS, rng)
-    actions = frozen.scaled_to_bounds(states, rules.actions.uniform(_TRIAL_PAIRS, rng))
-    values = coupling.values(states, actions)
+    values = coupling.values(*frozen.random_pairs(_TRIAL_PAIRS, np.random.default_rng(0)))
     return values.min(axis=0), values.max(axis=0)
 
 

@@ -57,7 +57,7 @@ class _Phase(NamedTuple):
 #: The settings are tried in turn, since iterations that cycle under one mostly converge under
 #: another.
 _PHASES = (_Phase(1, 1, 0.1), _Phase(3, 0, 0.1), _Phase(1, 1, 1.0), _Phase(2, 0.5, 0.01))
-#: The first settings, for as long as a warm start is worth more than a cold one.
+#: The settings for a warm start. The run is short, since a cold start takes about as many steps.
 _WARM = _PHASES[0]._replace(iterations=40)
 #: The settings within trust regions. Short steps need more iterations, and no lasting damping to
 #: steady them.
@@ -93,7 +93,10 @@ def damped_newton(problem: Problem, temperature: float = 0.0) -> Iterator[Iterat
 
 
 def warm_newton(problem: Problem) -> Iterator[Iterate]:
-    """A short run from the given start. Where actions tie, it may stray and never settle."""
+    """Yield a short run of damped Newton steps from the given start.
+
+    Where actions tie, those steps may never converge, so path following is tried before any more.
+    """
     homotopy = StagedHomotopy.uniform(problem.model, temperature=0.0)
     return _iterated(_warm_start(homotopy, problem), [_WARM], each_state_alone, problem.tol)
 
